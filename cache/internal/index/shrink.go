@@ -1,0 +1,83 @@
+package index
+
+import (
+	"errors"
+
+	bolt "go.etcd.io/bbolt"
+	bolterrors "go.etcd.io/bbolt/errors"
+
+	"github.com/larderfs/larder/cache/internal/disk"
+	"github.com/larderfs/larder/cache/internal/space"
+)
+
+const (
+	tempName   = FileName + disk.TempSuffix
+	fixedPages = 16 * pageSize
+)
+
+// tightSize bounds the size of a fresh copy.
+func (s summary) tightSize() int64 { return s.bytes + s.bytes/4 + fixedPages }
+
+// Shrink replaces the file with a tight copy, since bbolt never gives pages
+// back. It does so if that frees a share of at least 1/divisor and the copy
+// fits, and says whether the file got smaller.
+func (ix *Index) Shrink(divisor int64) (bool, error) {
+	ix.foldMu.Lock()
+	defer ix.foldMu.Unlock()
+	if err := ix.Writable(); err != nil {
+		return false, err
+	}
+	before, room := ix.fileSize, ix.summary.tightSize()
+	if before-room < max(before/divisor, fixedPages) || !ix.options.Ledger.Take(room, space.Upkeep) {
+		return false, nil
+	}
+	defer ix.options.Ledger.Add(-room)
+	if err := ix.copyFile(room); err != nil {
+		if errors.Is(err, bolterrors.ErrMaxSizeReached) {
+			err = nil
+		}
+		return false, errors.Join(ix.noteDamage(err), disk.RemoveIfThere(ix.options.Folder, tempName))
+	}
+	if err := ix.fail(ix.adoptCopy()); err != nil {
+		return false, err
+	}
+	return ix.fileSize < before, nil
+}
+
+func (ix *Index) copyFile(room int64) error {
+	if err := disk.RemoveIfThere(ix.options.Folder, tempName); err != nil {
+		return err
+	}
+	return ix.options.Folder.Direct(tempName, func(path string) error {
+		db, err := openBolt(path, false)
+		if err != nil {
+			return err
+		}
+		db.MaxSize, db.NoSync = int(room), true
+		if err = guard(func() error { return bolt.Compact(db, ix.db, maxStepSize) }); err == nil {
+			// The original is about to go, so the copy must be right.
+			err = errors.Join(repeatSummary(db, ix.box, ix.summary), db.Sync(),
+				verifyFile(db, ix.summary, len(ix.options.Tables)))
+		}
+		return errors.Join(err, db.Close())
+	})
+}
+
+func (ix *Index) adoptCopy() error {
+	folder := ix.options.Folder
+	if err := folder.Rename(tempName, FileName); err != nil {
+		return err
+	}
+	if err := folder.SyncDir("."); err != nil {
+		return err
+	}
+	db, err := openFile(folder, false)
+	if err != nil {
+		return err
+	}
+	ix.mu.Lock()
+	defer ix.mu.Unlock()
+	old := ix.db
+	ix.db = db
+	return errors.Join(old.Close(), ix.measure())
+}

@@ -1,0 +1,229 @@
+package index
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/tidwall/btree"
+	bolt "go.etcd.io/bbolt"
+
+	"github.com/larderfs/larder/cache/internal/codec"
+)
+
+// Placement tells how a record changes the file, which bounds the room that it needs.
+type Placement int
+
+const (
+	// Scattered is a new or longer record anywhere.
+	Scattered Placement = iota
+	// Appended is a new record right after the newest ones of its kind.
+	Appended
+	// SameSize replaces a record with one that is no longer.
+	SameSize
+)
+
+// Tx is a consistent view of all records. A key is its table's byte and a
+// fixed number of further bytes. Values must not be changed by the caller.
+type Tx struct {
+	ix     *Index
+	file   *bolt.Tx // begun when first needed
+	serial uint64   // 0 in a view
+	undo   []undo
+	hooks  []func()
+	err    error
+}
+
+type undo struct {
+	key string
+	old version
+	had bool
+}
+
+// Get returns a record, or nil if there is none.
+func (tx *Tx) Get(key string) (value []byte, err error) {
+	for _, l := range tx.ix.layers() {
+		if v, ok := l.records.Get(key); ok {
+			return v.value, nil
+		}
+	}
+	err = guard(func() error {
+		c, err := tx.cursor(key[0])
+		if err == nil {
+			value, err = c.get([]byte(key))
+		}
+		return err
+	})
+	return value, tx.ix.noteDamage(err)
+}
+
+func (tx *Tx) cursor(table byte) (c cursor, err error) {
+	if tx.file == nil {
+		if tx.file, err = tx.ix.db.Begin(false); err != nil {
+			return c, err
+		}
+	}
+	bucket := tx.file.Bucket([]byte{table})
+	if bucket == nil {
+		return c, damaged("a table is missing")
+	}
+	return cursor{raw: bucket.Cursor(), box: tx.ix.box, keySize: tx.ix.tables[table].KeySize}, nil
+}
+
+// Scan calls visit for the records that start with prefix, in order, from the
+// key from on, until visit returns false. visit must not change records.
+func (tx *Tx) Scan(prefix, from string, visit func(key string, value []byte) bool) error {
+	from = max(from, prefix)
+	stored := storedScan{tx: tx, prefix: prefix}
+	if err := stored.start(from); err != nil {
+		return tx.ix.noteDamage(err)
+	}
+	var heads []layerScan
+	for _, l := range tx.ix.layers() {
+		head := layerScan{iter: l.records.Iter()}
+		head.valid = head.iter.Seek(from)
+		heads = append(heads, head)
+	}
+	for {
+		key, value, changed := nextChange(heads, prefix, stored.key)
+		if !changed && stored.key == "" {
+			return nil
+		}
+		if !changed || key == stored.key {
+			storedKey := stored.key
+			storedValue, err := stored.take()
+			if err != nil {
+				return tx.ix.noteDamage(err)
+			}
+			if !changed {
+				key, value = storedKey, storedValue
+			}
+		}
+		if value != nil && !visit(key, value) {
+			return nil
+		}
+	}
+}
+
+type layerScan struct {
+	iter  btree.MapIter[string, version]
+	valid bool
+}
+
+// nextChange takes the least key of the layers, newest first, unless it lies past a limit.
+func nextChange(heads []layerScan, prefix, limit string) (key string, value []byte, ok bool) {
+	for i := range heads {
+		if h := &heads[i]; h.valid && (!ok || h.iter.Key() < key) {
+			key, value, ok = h.iter.Key(), h.iter.Value().value, true
+		}
+	}
+	if !ok || !strings.HasPrefix(key, prefix) || (limit != "" && key > limit) {
+		return "", nil, false
+	}
+	for i := range heads {
+		if h := &heads[i]; h.valid && h.iter.Key() == key {
+			h.valid = h.iter.Next()
+		}
+	}
+	return key, value, true
+}
+
+// storedScan is a cursor on the file that is safe to use outside guard.
+type storedScan struct {
+	tx     *Tx
+	prefix string
+	cursor cursor
+	key    string // empty at the end
+}
+
+func (s *storedScan) start(from string) error {
+	return guard(func() (err error) {
+		if s.cursor, err = s.tx.cursor(s.prefix[0]); err != nil {
+			return err
+		}
+		s.cursor.seek([]byte(from))
+		for len(s.cursor.key) > s.cursor.keySize && len(from) > s.cursor.keySize {
+			s.cursor.key, s.cursor.piece = s.cursor.raw.Next() // the rest of the record before from
+		}
+		s.noteKey()
+		return nil
+	})
+}
+
+func (s *storedScan) noteKey() {
+	if s.key = ""; len(s.cursor.key) <= maxKeySize {
+		s.key = string(s.cursor.key)
+	}
+	if !strings.HasPrefix(s.key, s.prefix) {
+		s.key = ""
+	}
+}
+
+func (s *storedScan) take() (value []byte, err error) {
+	err = guard(func() (err error) {
+		value, err = s.cursor.take()
+		s.noteKey()
+		if s.tx.ix.options.Salvage && errors.Is(err, codec.ErrDamaged) {
+			return nil // go on to the records that are left
+		}
+		return err
+	})
+	return value, err
+}
+
+// After is the least from that makes Scan start behind key.
+func After(key string) string { return key + "\x00" }
+
+// Put stores a record, and keeps value.
+func (tx *Tx) Put(key string, value []byte, placement Placement) {
+	if len(value) > maxValueSize {
+		tx.err = fmt.Errorf("a record of %d bytes is too long for the index", len(value))
+		return
+	}
+	if value == nil {
+		value = []byte{}
+	}
+	tx.set(key, value, placement)
+}
+
+// Delete removes a record.
+func (tx *Tx) Delete(key string) { tx.set(key, nil, SameSize) }
+
+func (tx *Tx) set(key string, value []byte, placement Placement) {
+	if tx.serial == 0 {
+		panic("index: a change in a view")
+	}
+	if old, had := tx.ix.active.set(key, value, placement, tx.serial); old.serial != tx.serial {
+		tx.undo = append(tx.undo, undo{key, old, had})
+	}
+}
+
+// Changes is the number of records that the transaction has changed so far.
+func (tx *Tx) Changes() int { return len(tx.undo) }
+
+// OnCommit runs hook if the transaction commits, before anything can see it.
+func (tx *Tx) OnCommit(hook func()) { tx.hooks = append(tx.hooks, hook) }
+
+func (tx *Tx) encode(payload []byte) []byte {
+	for _, u := range tx.undo {
+		v, _ := tx.ix.active.records.Get(u.key)
+		payload = Change{u.key, v.value, v.placement}.appendTo(payload)
+	}
+	return payload
+}
+
+func (tx *Tx) rollBack() {
+	for _, u := range tx.undo {
+		if u.had {
+			tx.ix.active.records.Set(u.key, u.old)
+		} else {
+			tx.ix.active.records.Delete(u.key)
+		}
+	}
+}
+
+func (tx *Tx) end() {
+	if tx.file != nil {
+		_ = tx.file.Rollback() // ending a read fails only if it has ended
+	}
+}

@@ -1,0 +1,214 @@
+package tree
+
+import (
+	"cmp"
+	"errors"
+	"slices"
+
+	"github.com/larderfs/larder/cache/internal/disk"
+	"github.com/larderfs/larder/cache/internal/index"
+	"github.com/larderfs/larder/cache/internal/pack"
+	"github.com/larderfs/larder/cache/internal/record"
+	"github.com/larderfs/larder/cache/internal/space"
+	"github.com/larderfs/larder/crypto"
+)
+
+// All in this file needs roomMu.
+
+// skipList holds the keys of packs and slots that one search for room could not rewrite.
+type skipList map[string]bool
+
+type packUse struct {
+	pack.Info
+	record.Pack
+	// gain is the room that moving its chunks out would free.
+	gain int64
+}
+
+// surveyPacks describes the packs that have no chunk on its way into the index.
+func (t *Tree) surveyPacks() ([]packUse, error) {
+	infos := t.packs.List() // before the records: a finished, settled pack only loses chunks
+	uses := make(map[string]record.Pack, len(infos))
+	err := t.view(func(x *txn) error {
+		return scanDecoded(x, record.PackTable, "", record.DecodePack, func(key string, use record.Pack) bool {
+			uses[key] = use
+			return true
+		})
+	})
+	var survey []packUse
+	for _, info := range infos {
+		if info.Pending {
+			continue
+		}
+		p := packUse{Info: info, Pack: uses[record.PackKey(info.ID)]}
+		p.gain = p.Size - p.Live
+		if !p.Active && p.Size < t.plan.Pack/16 { // each start leaves a short pack
+			p.gain = disk.Footprint(t.folder, p.Size) - p.Live
+		}
+		survey = append(survey, p)
+	}
+	return survey, err
+}
+
+// dropDeadPacks deletes the packs that hold no chunk, and the ends that no record names.
+func (t *Tree) dropDeadPacks() error {
+	survey, err := t.surveyPacks()
+	if err != nil {
+		return err
+	}
+	var doomed []packUse
+	for _, p := range survey {
+		if p.Live > 0 {
+			if !p.Active && p.Size > p.End {
+				doomed = append(doomed, p)
+			}
+		} else if t.packs.Finish(p.ID) {
+			// It may have gained a chunk just before it was finished.
+			chunks, _, err := t.chunksIn(p.ID, "")
+			if err != nil {
+				return err
+			}
+			if len(chunks) == 0 {
+				doomed = append(doomed, p)
+			}
+		}
+	}
+	if len(doomed) == 0 {
+		return nil
+	}
+	if err := t.index.SyncForDeletion(); err != nil {
+		return err
+	}
+	for _, p := range doomed {
+		if p.Live == 0 {
+			err = errors.Join(err, t.packs.Remove(p.ID))
+		} else if trimErr := t.packs.Trim(p.ID, p.End); !errors.Is(trimErr, ErrDamaged) {
+			err = errors.Join(err, trimErr)
+		}
+	}
+	return err
+}
+
+// compactBest compacts the pack with the best yield, if all packs together would free atLeast.
+func (t *Tree) compactBest(atLeast int64, skipped skipList) (bool, error) {
+	survey, err := t.surveyPacks()
+	if err != nil {
+		return false, err
+	}
+	survey = slices.DeleteFunc(survey, func(p packUse) bool { return p.gain <= 0 || skipped[record.PackKey(p.ID)] })
+	for _, p := range survey {
+		atLeast -= p.gain
+	}
+	if atLeast > 0 || len(survey) == 0 {
+		return false, nil
+	}
+	best := slices.MinFunc(survey, func(a, b packUse) int { return cmp.Compare(a.Live*b.gain, b.Live*a.gain) })
+	skipped[record.PackKey(best.ID)] = true
+	return true, t.compact(best.ID)
+}
+
+// compactMostlyDead compacts the packs that free more than they cost to copy.
+func (t *Tree) compactMostlyDead() error {
+	return t.compactAll(func(p packUse) bool { return p.gain > p.Live && (!p.Active || p.gain > t.plan.Pack/16) })
+}
+
+func (t *Tree) compactAll(worth func(packUse) bool) error {
+	if err := t.dropDeadPacks(); err != nil {
+		return err
+	}
+	survey, err := t.surveyPacks()
+	if err != nil {
+		return err
+	}
+	survey = slices.DeleteFunc(survey, func(p packUse) bool { return !worth(p) })
+	for _, p := range survey {
+		t.packs.Finish(p.ID) // so that nothing is moved into it
+	}
+	for _, p := range survey {
+		if t.closing.Load() {
+			break
+		}
+		if err := errors.Join(t.compact(p.ID), t.dropDeadPacks()); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// compact moves a pack's chunks to the active pack. It leaves a pack that is
+// busy or missing, or whose chunks do not fit.
+func (t *Tree) compact(id pack.ID) error {
+	if !t.packs.Finish(id) {
+		return nil
+	}
+	for from := ""; ; {
+		chunks, next, err := t.chunksIn(id, from)
+		if err != nil || len(chunks) == 0 {
+			return err
+		}
+		if moved, err := t.moveChunks(chunks); !moved {
+			return err
+		}
+		from = next
+	}
+}
+
+// chunksIn returns a batch of a pack's chunks from a key on, and the key after them.
+func (t *Tree) chunksIn(id pack.ID, from string) (chunks []pack.Chunk, next string, err error) {
+	err = t.view(func(x *txn) error {
+		var bytes int64
+		var lookupErr error
+		err := scanDecoded(x, record.PlacePrefix(id), from, record.DecodePlace, func(key string, sum crypto.Sum) bool {
+			var c *record.Chunk
+			if c, lookupErr = x.chunk(sum); lookupErr != nil {
+				return false
+			}
+			chunks, next = append(chunks, c.Chunk), index.After(key)
+			bytes += c.StoredSize()
+			return bytes < slotSize && len(chunks) < batchChanges/3
+		})
+		return errors.Join(err, lookupErr)
+	})
+	return chunks, next, err
+}
+
+func (t *Tree) moveChunks(chunks []pack.Chunk) (moved bool, err error) {
+	var copies []pack.Chunk
+	defer func() {
+		for _, c := range copies {
+			t.packs.Settle(c)
+		}
+		t.packsFreed.Store(true)
+	}()
+	if err := t.ballast.Restore(); err != nil {
+		return false, err
+	}
+	for _, c := range chunks {
+		room := c.StoredSize()
+		if !t.ledger.Take(room, space.Upkeep) {
+			return false, nil
+		}
+		copied, err := t.packs.Move(c)
+		t.ledger.Add(-room)
+		if errors.Is(err, ErrDamaged) {
+			t.report(err)
+			return false, nil
+		} else if err != nil {
+			return false, err
+		}
+		copies = append(copies, copied)
+	}
+	err = t.tryUpdate(space.Upkeep, func(x *txn) error {
+		for i, old := range chunks {
+			c, err := x.findChunk(old.Sum)
+			if err == nil && c != nil && c.Pack == old.Pack && c.Offset == old.Offset {
+				err = x.move(c, copies[i])
+			}
+			if err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	return err == nil, err
+}

@@ -1,0 +1,80 @@
+package tree
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+
+	"github.com/dustin/go-humanize"
+
+	"github.com/larderfs/larder/cache/internal/header"
+	"github.com/larderfs/larder/cache/internal/space"
+)
+
+// Format is the version of the stored format.
+const Format = header.Format
+
+// Bounds and defaults of [Options], in bytes.
+const (
+	MinSize        = space.MinLimit
+	DefaultMaxSize = 10 << 30
+	MinMemory      = 8 << 20
+	DefaultMemory  = 256 << 20
+)
+
+// Options configures [Open]. Only Secret is needed.
+type Options struct {
+	// Secret is a passphrase or the content of a key file.
+	Secret []byte
+	// MaxSize bounds the room that the folder takes on disk.
+	MaxSize int64
+	// Memory bounds the memory tier and the write buffers together.
+	Memory int64
+	// Evict deletes the least recently used files when the cache is full, instead of giving ENOSPC.
+	Evict bool
+	// ReadOnly changes nothing in the folder.
+	ReadOnly bool
+	// Salvage opens a damaged index or journal, read-only, for what can still be read.
+	Salvage bool
+
+	// Linger keeps an inode whose last name is removed until [Tree.Forget],
+	// for callers that hold numbers without opening them, as a kernel does.
+	Linger bool
+	// OnEvict is told of each name that eviction removes. It must not block or call the tree.
+	OnEvict func(folder Ino, name string, file Ino)
+	// Logger gets inode numbers and kinds of error, never names or content.
+	Logger *slog.Logger
+}
+
+// SideRoom is how much of a limit is left for the caller's own files in the
+// cache folder, such as a log. Their names must start with [SidePrefix].
+func SideRoom(maxSize int64) int64 { return space.NewPlan(maxSize).Log }
+
+// SidePrefix starts the names of the caller's own files in the cache folder.
+const SidePrefix = "larder."
+
+func (o Options) withDefaults() (Options, error) {
+	if o.MaxSize == 0 {
+		o.MaxSize = DefaultMaxSize
+	}
+	if o.Memory == 0 {
+		o.Memory = DefaultMemory
+	}
+	if o.Logger == nil {
+		o.Logger = slog.New(slog.DiscardHandler)
+	}
+	o.ReadOnly = o.ReadOnly || o.Salvage
+	switch {
+	case len(o.Secret) == 0:
+		return o, errors.New("the secret is empty")
+	case o.MaxSize < MinSize:
+		return o, fmt.Errorf("the size limit must be at least %s", humanize.IBytes(MinSize))
+	case o.Memory < MinMemory:
+		return o, fmt.Errorf("the memory limit must be at least %s", humanize.IBytes(MinMemory))
+	}
+	return o, nil
+}
+
+// The last quarter of Memory is for changes that wait for a fold, and passing buffers.
+func (o Options) tierMemory() int64  { return o.Memory / 2 }
+func (o Options) writeMemory() int64 { return o.Memory / 4 }

@@ -1,0 +1,131 @@
+package tree
+
+import (
+	"io"
+	"syscall"
+
+	"github.com/larderfs/larder/cache/internal/pack"
+	"github.com/larderfs/larder/cache/internal/record"
+)
+
+// fetch is stored bytes to read, once the index is unlocked.
+type fetch struct {
+	chunk  *pack.Chunk
+	offset int
+	dst    []byte
+}
+
+// ReadAt implements [io.ReaderAt].
+func (f *File) ReadAt(dst []byte, offset int64) (n int, err error) {
+	err = f.do(func(f *openFile) (err error) {
+		n, err = f.read(dst, offset)
+		return err
+	})
+	if err == nil && n < len(dst) {
+		err = io.EOF
+	}
+	return n, err
+}
+
+// read is short only at the end of the file, or with an error.
+func (f *openFile) read(dst []byte, offset int64) (done int, err error) {
+	if offset < 0 {
+		return 0, syscall.EINVAL
+	}
+	for done < len(dst) {
+		slot, start := slotAt(offset + int64(done))
+		part := dst[done:min(len(dst), done+slotSize-start)]
+		var n int
+		err := f.tree.readStored(func(x *txn) (fetches []fetch, err error) {
+			fetches, n, err = f.plan(x, slot, start, part)
+			return fetches, err
+		})
+		if err != nil {
+			return done, err
+		}
+		if done += n; n < len(part) {
+			break
+		}
+	}
+	return done, nil
+}
+
+// readStored plans reads and carries them out, again if a pack was compacted away in between.
+func (t *Tree) readStored(plan func(*txn) ([]fetch, error)) error {
+	for {
+		removals := t.packs.Removals()
+		var fetches []fetch
+		err := t.view(func(x *txn) (err error) {
+			fetches, err = plan(x)
+			return err
+		})
+		if err != nil {
+			return err
+		}
+		for _, f := range fetches {
+			if err = t.tiers.Read(f.chunk, f.offset, f.dst); err != nil {
+				break
+			}
+		}
+		if err == nil || t.packs.Removals() == removals {
+			return err
+		}
+	}
+}
+
+// plan fills in the holes and the unstored bytes of dst, and returns what is
+// left to fetch and how much of dst lies within the file.
+func (f *openFile) plan(x *txn, slot uint64, start int, dst []byte) (fetches []fetch, length int, err error) {
+	n, err := x.inode(f.ino)
+	if err != nil {
+		return nil, 0, err
+	}
+	attr := n.attr()
+	f.amend(&attr)
+	dst = dst[:max(0, min(int64(len(dst)), attr.Size-slotStart(slot)-int64(start)))]
+	if len(dst) == 0 {
+		return nil, 0, nil
+	}
+	extents, err := x.extents(n, slot)
+	if err != nil {
+		return nil, 0, err
+	}
+	extents = zeroUnwritten(extents, start, dst)
+	f.eachPiece(slot, func(p *piece) {
+		for _, written := range p.overlay(start, dst) {
+			extents = extents.Cut(written.Start, written.End)
+		}
+	})
+	fetches, err = x.locate(extents, start, dst)
+	return fetches, len(dst), err
+}
+
+// zeroUnwritten clears the parts of dst that no chunk holds, and returns the others.
+func zeroUnwritten(extents record.Extents, start int, dst []byte) record.Extents {
+	data := extents.Within(start, start+len(dst)).Data()
+	for _, hole := range data.Holes(start, start+len(dst)) {
+		clear(dst[hole.Start-start : hole.End-start])
+	}
+	return data
+}
+
+func (x *txn) locate(data record.Extents, start int, dst []byte) ([]fetch, error) {
+	fetches := make([]fetch, len(data))
+	for i, e := range data {
+		fetches[i] = fetch{offset: e.Offset, dst: dst[e.Start-start : e.End-start]}
+		for j := range i {
+			if data[j].Chunk == e.Chunk {
+				fetches[i].chunk = fetches[j].chunk
+				break
+			}
+		}
+		if fetches[i].chunk == nil {
+			c, err := x.chunk(e.Chunk.Sum)
+			if err != nil {
+				return nil, err
+			}
+			fetches[i].chunk = &c.Chunk
+		}
+	}
+	return fetches, nil
+}

@@ -1,0 +1,90 @@
+package tree
+
+import (
+	"syscall"
+
+	"github.com/larderfs/larder/cache/internal/space"
+)
+
+// RenameMode says what becomes of an inode that has the new name.
+type RenameMode int
+
+// The modes of renameat2(2).
+const (
+	Replace RenameMode = iota
+	NoReplace
+	Exchange
+)
+
+// Rename moves a name, atomically.
+func (t *Tree) Rename(fromFolder Ino, fromName string, toFolder Ino, toName string, mode RenameMode) error {
+	// Programs rename a file over the old version while they still have it
+	// open. Its bytes go first, or a crash would leave neither version.
+	if attr, err := t.Lookup(fromFolder, fromName); err == nil {
+		if f := t.files.get(attr.Ino); f != nil {
+			if err := f.flush(); err != nil {
+				return t.note(err)
+			}
+		}
+	}
+	return t.note(t.update(space.Promised, func(x *txn) error {
+		from, err := x.findToChange(fromFolder, fromName)
+		if err != nil {
+			return err
+		}
+		to, err := x.findToChange(toFolder, toName)
+		if err != nil {
+			return err
+		}
+		return x.rename(from, to, mode)
+	}))
+}
+
+func (x *txn) rename(from, to spot, mode RenameMode) error {
+	switch {
+	case from.holder == nil, to.holder == nil && mode == Exchange:
+		return syscall.ENOENT
+	case to.holder != nil && mode == NoReplace:
+		return syscall.EEXIST
+	case to.holder == from.holder:
+		return nil
+	}
+	if err := x.checkNoCycle(from, to); err != nil {
+		return err
+	}
+	if to.holder != nil {
+		if err := x.vacate(to, from, mode); err != nil {
+			return err
+		}
+	}
+	if err := x.dropName(from.folder, from.link, from.holder); err != nil {
+		return err
+	}
+	x.addName(to.folder, to.link, to.name, from.holder)
+	if mode == Exchange {
+		x.addName(from.folder, from.link, from.name, to.holder)
+	}
+	return nil
+}
+
+// vacate frees the name to for the holder of from.
+func (x *txn) vacate(to, from spot, mode RenameMode) error {
+	if mode != Exchange {
+		return x.remove(to, from.holder.isFolder())
+	}
+	if err := x.checkNoCycle(to, from); err != nil {
+		return err
+	}
+	return x.dropName(to.folder, to.link, to.holder)
+}
+
+func (x *txn) checkNoCycle(from, to spot) error {
+	if !from.holder.isFolder() || from.folder == to.folder {
+		return nil
+	}
+	within, err := x.isWithin(to.folder.ino, from.holder.ino)
+	if within {
+		return syscall.EINVAL
+	}
+	return err
+}

@@ -1,0 +1,130 @@
+package tree
+
+import (
+	"errors"
+	"syscall"
+
+	"github.com/larderfs/larder/cache/internal/disk"
+	"github.com/larderfs/larder/cache/internal/space"
+)
+
+// take takes room from the ledger, making it if need be. With the priority
+// Growth it may flush files, so the caller must not hold one.
+func (t *Tree) take(bytes int64, priority space.Priority) error {
+	if t.ledger.Take(bytes, priority) {
+		return nil
+	}
+	err := t.takeSlowly(bytes, priority)
+	if errors.Is(err, syscall.ENOSPC) && priority == space.Growth && t.buffered.Load() > 0 {
+		t.report(t.flushAll()) // buffers hold their worst case
+		err = t.takeSlowly(bytes, priority)
+	}
+	return err
+}
+
+func (t *Tree) takeSlowly(bytes int64, priority space.Priority) error {
+	t.roomMu.Lock()
+	defer t.roomMu.Unlock()
+	return t.makeRoom(bytes, priority, t.options.Evict && priority != space.Upkeep)
+}
+
+// makeRoom tries the ways to free room, cheapest first, until it can take
+// bytes or none is left. It needs roomMu.
+func (t *Tree) makeRoom(bytes int64, priority space.Priority, mayEvict bool) error {
+	if t.ledger.Take(bytes, priority) {
+		return nil
+	}
+	if bytes > t.plan.Limit-t.plan.Margin(priority) {
+		return t.full(bytes)
+	}
+	skipped := skipList{}
+	// Where files may go, copying much to gain little is the last resort.
+	thrifty := []func() (bool, error){
+		func() (bool, error) { return t.compactBest(t.plan.Limit/16, skipped) },
+		func() (bool, error) { return t.index.Shrink(4) },
+		func() (bool, error) { return t.tidyWorst(8, skipped) },
+		func() (bool, error) { return t.evict(bytes - t.ledger.Free(priority) + t.plan.Limit/128) },
+	}
+	ways := []func() (bool, error){
+		func() (bool, error) { return t.compactBest(1, skipped) },
+		func() (bool, error) { return t.index.Shrink(64) },
+		func() (bool, error) { return t.tidyWorst(slotSize, skipped) },
+	}
+	if mayEvict {
+		ways = append(thrifty, ways...)
+	}
+	for {
+		if err := t.collect(); err != nil {
+			return err
+		}
+		if t.ledger.Take(bytes, priority) {
+			return nil
+		}
+		if helped, err := firstThatHelps(ways); err != nil {
+			return err
+		} else if !helped {
+			if t.ledger.Take(bytes, priority) {
+				return nil
+			}
+			return t.full(bytes)
+		}
+	}
+}
+
+func firstThatHelps(ways []func() (bool, error)) (bool, error) {
+	for _, way := range ways {
+		if helped, err := way(); helped || err != nil {
+			return helped, err
+		}
+	}
+	return false, nil
+}
+
+// collect frees all that takes no copying. It needs roomMu.
+func (t *Tree) collect() error {
+	purgeErr := t.purgeOrphans(true)
+	// Packs go before the fold, which may need the disk that they free.
+	if err := t.dropDeadPacks(); err != nil {
+		return err
+	}
+	return errors.Join(purgeErr, t.index.Fold())
+}
+
+func (t *Tree) full(bytes int64) error {
+	taken := t.plan.Capacity() - t.ledger.Free(space.Growth)
+	return &FullError{Limit: t.plan.Limit, Needed: space.LimitFor(max(taken+bytes, t.plan.Capacity()+1))}
+}
+
+// despiteFullDisk runs step, and if the host's disk was full, once more after
+// giving it back what deleted files still take.
+func (t *Tree) despiteFullDisk(step func() error) error {
+	err := step()
+	if !errors.Is(err, disk.ErrFull) {
+		return err
+	}
+	t.roomMu.Lock()
+	t.report(t.collect())
+	t.roomMu.Unlock()
+	return step()
+}
+
+// Reclaim gives the room of deleted data back to the disk now, as far as that
+// is cheap. The tree also does so by itself, and at any cost when it is full.
+func (t *Tree) Reclaim() error {
+	if t.options.ReadOnly {
+		return nil
+	}
+	t.roomMu.Lock()
+	defer t.roomMu.Unlock()
+	if err := t.purgeOrphans(false); err != nil {
+		return t.note(err)
+	}
+	if err := t.compactMostlyDead(); err != nil {
+		return t.note(err)
+	}
+	if err := t.index.Fold(); err != nil {
+		return t.note(err)
+	}
+	_, err := t.index.Shrink(2)
+	return t.note(err)
+}

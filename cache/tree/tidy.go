@@ -1,0 +1,194 @@
+package tree
+
+import (
+	"cmp"
+	"errors"
+	"slices"
+	"syscall"
+
+	"github.com/larderfs/larder/cache/internal/buffer"
+	"github.com/larderfs/larder/cache/internal/pack"
+	"github.com/larderfs/larder/cache/internal/record"
+	"github.com/larderfs/larder/cache/internal/space"
+)
+
+// Tidying rewrites what a slot shows as one chunk. Content does not change, so
+// it needs no lock on the file: it gives up if the slot changed meanwhile.
+const (
+	maxSlotChunks  = 32
+	maxSlotExtents = 1024
+	// Shorter holes are filled with zeros, which bounds a tidy slot's extents.
+	minHole = 4 << 10
+)
+
+var errSlotChanged = errors.New("the slot has changed")
+
+func fragmented(extents record.Extents) bool {
+	return len(extents) > maxSlotExtents || len(extents.Chunks()) > maxSlotChunks
+}
+
+// tidyJob is a slot as it was found.
+type tidyJob struct {
+	ino     Ino
+	slot    uint64
+	extents record.Extents
+	// runs are the ranges that the new chunk holds.
+	runs record.Extents
+	// shared says that other slots keep some of its chunks, so that tidying may cost room.
+	shared bool
+}
+
+func (j tidyJob) room() int64 {
+	_, length := j.runs.Sizes()
+	return pack.MaxStoredSize(int(length))
+}
+
+func (t *Tree) planTidy(ino Ino, slot uint64) (tidyJob, error) {
+	job := tidyJob{ino: ino, slot: slot}
+	err := t.viewInode(ino, func(x *txn, n *inode) (err error) {
+		if job.extents, err = x.extents(n, slot); err != nil {
+			return err
+		}
+		for _, ref := range job.extents.Chunks() {
+			c, err := x.chunk(ref.Sum)
+			if err != nil {
+				return err
+			}
+			job.shared = job.shared || c.References > 1
+		}
+		return nil
+	})
+	for _, e := range slices.Clone(job.extents).Data() {
+		if last := len(job.runs) - 1; last >= 0 && e.Start-job.runs[last].End < minHole {
+			job.runs[last].End = e.End
+		} else {
+			job.runs = append(job.runs, record.Reserve(e.Start, e.End))
+		}
+	}
+	if err == nil && len(job.runs) == 0 {
+		err = errSlotChanged
+	}
+	return job, err
+}
+
+// tidyIfDue tidies a slot that is fragmented or mostly dead. If it cannot, nothing is lost.
+func (t *Tree) tidyIfDue(ino Ino, slot uint64, extents record.Extents) {
+	if waste := extents.Waste(); waste.Dead > waste.Live || fragmented(extents) {
+		t.tidySlotIfDue(ino, slot)
+	}
+}
+
+func (t *Tree) tidySlotIfDue(ino Ino, slot uint64) {
+	job, err := t.planTidy(ino, slot)
+	waste := job.extents.Waste()
+	if err != nil || !fragmented(job.extents) && (job.shared || waste.Dead <= waste.Live) {
+		return
+	}
+	if !t.ledger.Take(job.room(), space.Growth) {
+		priority := space.Promised
+		if job.shared {
+			priority = space.Growth
+		}
+		t.roomMu.Lock()
+		defer t.roomMu.Unlock()
+		if t.makeRoom(job.room(), priority, false) != nil {
+			return
+		}
+	}
+	t.report(t.tidy(job))
+}
+
+// tidyWorst tidies the slot with the greatest share of dead bytes, if they are
+// at least 1/divisor of its live ones. It needs roomMu.
+func (t *Tree) tidyWorst(divisor int64, skipped skipList) (bool, error) {
+	var worstKey string
+	var worst record.Waste
+	err := t.view(func(x *txn) error {
+		return scanDecoded(x, record.WasteTable, "", record.DecodeWaste, func(key string, w record.Waste) bool {
+			if !skipped[key] && w.Dead*divisor >= w.Live && cmp.Compare(w.Dead*worst.Live, worst.Dead*w.Live) >= 0 {
+				worstKey, worst = key, w
+			}
+			return true
+		})
+	})
+	if err != nil || worstKey == "" {
+		return false, err
+	}
+	skipped[worstKey] = true
+	job, err := t.planTidy(Ino(record.Number(worstKey, 0)), record.Number(worstKey, 1))
+	if err != nil || job.shared || !t.ledger.Take(job.room(), space.Promised) {
+		return true, unlessOvertaken(err)
+	}
+	err = t.tidy(job)
+	if errors.Is(err, ErrDamaged) {
+		t.report(err)
+		return true, nil
+	}
+	return true, err
+}
+
+// tidy carries out a job, whose room the caller has taken.
+func (t *Tree) tidy(job tidyJob) error {
+	chunk, err := t.rewrite(job)
+	t.ledger.Add(-job.room())
+	if err != nil {
+		return unlessOvertaken(err)
+	}
+	defer t.settle(chunk)
+	t.packsFreed.Store(true)
+	return unlessOvertaken(t.tryUpdate(space.Upkeep, withInode(job.ino, func(x *txn, n *inode) error {
+		if err := x.checkUnchanged(n, job); err != nil {
+			return err
+		}
+		if err := x.admit(chunk); err != nil {
+			return err
+		}
+		_, err := x.editSlot(n, job.slot, func(old record.Extents) record.Extents { return layOver(old, job.runs, chunk.ref()) })
+		return err
+	})))
+}
+
+func (t *Tree) rewrite(job tidyJob) (sealed, error) {
+	_, length := job.runs.Sizes()
+	plain := buffer.Get(int(length))
+	defer plain.Release()
+	err := t.readStored(func(x *txn) (all []fetch, err error) {
+		n, err := x.inode(job.ino)
+		if err != nil {
+			return nil, err
+		}
+		if err := x.checkUnchanged(n, job); err != nil {
+			return nil, err
+		}
+		rest := plain.B
+		for _, run := range job.runs {
+			dst := rest[:run.Len()]
+			fetches, err := x.locate(zeroUnwritten(job.extents, run.Start, dst), run.Start, dst)
+			if err != nil {
+				return nil, err
+			}
+			all, rest = append(all, fetches...), rest[len(dst):]
+		}
+		return all, nil
+	})
+	if err != nil {
+		return sealed{}, err
+	}
+	return t.seal(plain.B)
+}
+
+func (x *txn) checkUnchanged(n *inode, job tidyJob) error {
+	extents, err := x.extents(n, job.slot)
+	if err == nil && (n.Trimming || !slices.Equal(extents, job.extents)) {
+		return errSlotChanged
+	}
+	return err
+}
+
+// unlessOvertaken drops the errors that only say that a writer came first.
+func unlessOvertaken(err error) error {
+	if errors.Is(err, errSlotChanged) || errors.Is(err, errChunkGone) || errors.Is(err, syscall.ESTALE) {
+		return nil
+	}
+	return err
+}

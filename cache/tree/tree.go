@@ -1,0 +1,109 @@
+// Package tree is Larder's store as a POSIX tree of inodes: what a filesystem
+// front end is built on. To keep objects by name, use package cache instead.
+//
+// A change of names or attributes survives the process once its call returns,
+// and written bytes do once [File.Flush] or [File.Close] returns. Both survive
+// a power cut after [File.Sync] or [Tree.Sync]. A read gives the right bytes
+// or an error. The cache folder never takes more room than its limit.
+//
+// An error that has a POSIX name matches that [syscall.Errno]. Any other is a
+// failure of the store, which a filesystem reports as EIO. Permissions are
+// stored, and left to the caller to check. All methods are safe for concurrent use.
+package tree
+
+import (
+	"errors"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+
+	"github.com/larderfs/larder/cache/internal/disk"
+	"github.com/larderfs/larder/cache/internal/index"
+	"github.com/larderfs/larder/cache/internal/pack"
+	"github.com/larderfs/larder/cache/internal/space"
+	"github.com/larderfs/larder/cache/internal/tier"
+	"github.com/larderfs/larder/crypto"
+)
+
+// Ino is an inode's number. It lasts as long as the inode, and is never reused.
+type Ino uint64
+
+// The folders that every tree has.
+const (
+	Root Ino = 1
+	// Partial holds unfinished files, which are never evicted.
+	Partial Ino = 2
+	// FirstIno is the least number of any other inode. Those between are free for the caller's own.
+	FirstIno Ino = 64
+)
+
+// Tree is an open store.
+//
+// Locks are taken in this order: openFile.order, piece.mu, roomMu, the index,
+// files.mu, openFile.mu. Making room never waits for a file.
+type Tree struct {
+	options  Options
+	log      *slog.Logger
+	folder   disk.Folder
+	unlock   func() error
+	plan     space.Plan
+	ledger   *space.Ledger
+	ballast  *space.Ballast
+	index    *index.Index
+	packs    *pack.Store
+	tiers    *tier.Chain
+	names    *crypto.Hasher
+	contents *crypto.Hasher
+
+	files    files
+	buffered atomic.Int64  // memory in write buffers
+	sealers  chan struct{} // bounds the chunks being sealed at once
+
+	// roomMu is held by whatever frees room, which needs the margins to itself.
+	roomMu  sync.Mutex
+	victims []victim
+
+	orphansWait atomic.Bool // there may be orphans to purge
+	packsFreed  atomic.Bool // packs have lost chunks since the last tick
+	problems    problems
+
+	closing    atomic.Bool
+	stop       chan struct{}
+	syncWish   chan struct{}
+	background sync.WaitGroup
+}
+
+// Sync makes all that was written or changed so far survive a power cut.
+func (t *Tree) Sync() error {
+	if t.options.ReadOnly {
+		return nil
+	}
+	return t.note(errors.Join(t.flushAll(), t.saveUses(), t.index.Sync()))
+}
+
+// SyncNames is Sync for names and attributes, which is what fsync of a folder promises.
+func (t *Tree) SyncNames() error {
+	if t.options.ReadOnly {
+		return nil
+	}
+	return t.note(t.index.Sync())
+}
+
+// Close makes everything durable and releases the folder. Open files stop working.
+func (t *Tree) Close() error {
+	if t.closing.Swap(true) {
+		return ErrClosed
+	}
+	err := t.flushAll()
+	close(t.stop)
+	t.background.Wait()
+	t.roomMu.Lock()
+	defer t.roomMu.Unlock()
+	if t.index.Writable() == nil {
+		// Whatever of this fails loses nothing, and is done after the next start.
+		t.report(errors.Join(t.saveUses(), t.purgeOrphans(true), t.dropDeadPacks()))
+	}
+	err = errors.Join(err, t.index.Close())
+	t.packs.Close()
+	return t.note(errors.Join(err, t.unlock()))
+}
