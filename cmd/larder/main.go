@@ -1,0 +1,95 @@
+// Larder shows an encrypted, hashed, size-bounded cache as ordinary files.
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"strconv"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/spf13/cobra"
+
+	"github.com/larderfs/larder/cmd/larder/internal/config"
+	"github.com/larderfs/larder/cmd/larder/internal/daemon"
+)
+
+const (
+	exitFailed = 1
+	exitUsage  = 2
+)
+
+// failure is an error of a command that was used rightly. Any other is wrong usage.
+type failure struct{ error }
+
+func failed(err error) error {
+	if err == nil {
+		return nil
+	}
+	return failure{err}
+}
+
+func main() {
+	command, err := rootCommand().ExecuteC()
+	if err == nil {
+		return
+	}
+	for line := range strings.Lines(strings.TrimSpace("larder: " + err.Error())) {
+		fmt.Fprintln(os.Stderr, printable(strings.TrimSpace(line)))
+	}
+	if _, ok := errors.AsType[failure](err); ok {
+		os.Exit(exitFailed)
+	}
+	fmt.Fprintf(os.Stderr, "See: %s --help\n", command.CommandPath())
+	os.Exit(exitUsage)
+}
+
+func rootCommand() *cobra.Command {
+	cobra.EnableCommandSorting = false
+	root := &cobra.Command{
+		Use:           "larder",
+		Short:         "An encrypted, hashed, size-bounded cache, shown as ordinary files",
+		Example:       "  larder mount ~/larder\n  cp report.pdf ~/larder/\n  larder status ~/larder\n  larder unmount ~/larder",
+		SilenceErrors: true, SilenceUsage: true,
+	}
+	root.SetFlagErrorFunc(suggestFlag)
+	root.AddCommand(mountCommand(), unmountCommand(), syncCommand(), statusCommand(), &cobra.Command{
+		Use: daemon.ChildCommand, Hidden: true,
+		RunE: func(*cobra.Command, []string) error { return failed(daemon.RunChild()) },
+	})
+	return root
+}
+
+func suggestFlag(command *cobra.Command, err error) error {
+	if name, ok := strings.CutPrefix(err.Error(), "unknown flag: --"); ok {
+		if nearest := config.NearestFlag(name, command.Flags()); nearest != "" {
+			return fmt.Errorf("%w; the nearest is --%s", err, nearest)
+		}
+	}
+	return err
+}
+
+// oneFolder checks the arguments of a command that takes a mount point.
+func oneFolder(command *cobra.Command, args []string) error {
+	if len(args) != 1 || args[0] == "" {
+		return fmt.Errorf("name one folder, as in: %s ~/larder", command.CommandPath())
+	}
+	return nil
+}
+
+// printable escapes what a terminal would act on instead of showing.
+func printable(text string) string {
+	var out strings.Builder
+	for len(text) > 0 {
+		r, size := utf8.DecodeRuneInString(text)
+		if unicode.IsGraphic(r) && (r != utf8.RuneError || size > 1) {
+			out.WriteRune(r)
+		} else {
+			out.WriteString(strings.Trim(strconv.Quote(text[:size]), `"`))
+		}
+		text = text[size:]
+	}
+	return out.String()
+}

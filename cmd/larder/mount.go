@@ -1,0 +1,58 @@
+package main
+
+import (
+	"fmt"
+	"os"
+
+	"github.com/dustin/go-humanize"
+	"github.com/spf13/cobra"
+
+	"github.com/larderfs/larder/cmd/larder/internal/config"
+	"github.com/larderfs/larder/cmd/larder/internal/daemon"
+)
+
+func mountCommand() *cobra.Command {
+	command := &cobra.Command{
+		Use:   "mount DIR",
+		Short: "Mount a cache at DIR",
+		Long:  "Mount a cache at DIR, creating both if need be, and return once it is usable.",
+		Example: "  larder mount ~/larder\n" +
+			"  larder mount ~/builds --max-size 2GiB --when-full evict",
+		Args: oneFolder,
+	}
+	settings := config.Flags(command.Flags())
+	command.RunE = func(command *cobra.Command, args []string) error {
+		if err := settings.Complete(command.Flags()); err != nil {
+			return err
+		}
+		return failed(mount(args[0], settings))
+	}
+	return command
+}
+
+func mount(dir string, settings *config.Settings) error {
+	point, err := config.AbsolutePath(dir, ".")
+	if err != nil {
+		return err
+	}
+	job, err := daemon.Prepare(point, settings)
+	if err != nil {
+		return err
+	}
+	if job.Secret.Generated {
+		fmt.Printf("Generated a new key: %s\nBack it up now: without it, your data is lost for good.\n\n", printable(job.Secret.Source))
+	}
+	ready := func(warning string) {
+		if warning != "" {
+			fmt.Fprintf(os.Stderr, "larder: warning: %s\n", printable(warning))
+		}
+		fmt.Printf("Mounted %s\n  cache  %s (up to %s)\n  key    %s\n  log    %s\n", printable(job.Point),
+			printable(job.Settings.CacheDir), size(job.Settings.MaxSize), printable(job.Secret.Source), printable(job.LogFile()))
+	}
+	if settings.Foreground {
+		return daemon.Run(job, ready)
+	}
+	return daemon.Detach(job, ready)
+}
+
+func size(bytes int64) string { return humanize.IBytes(uint64(bytes)) }

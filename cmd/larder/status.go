@@ -1,0 +1,138 @@
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/sys/unix"
+
+	"github.com/larderfs/larder/cmd/larder/internal/control"
+	"github.com/larderfs/larder/cmd/larder/internal/mounts"
+	"github.com/larderfs/larder/fs"
+)
+
+func statusCommand() *cobra.Command {
+	var asJSON bool
+	command := &cobra.Command{
+		Use:   "status [PATH...]",
+		Short: "Show a mount's use and health, or the state of files",
+		Long: "For a mount point, show its use, tiers and last error. For any other path, show its state.\n" +
+			"With no path, show the mount that you are in, or else all of yours.",
+		Example: "  larder status ~/larder\n  larder status --json ~/larder/report.pdf",
+		RunE: func(command *cobra.Command, paths []string) (err error) {
+			if len(paths) == 0 {
+				paths, err = defaultStatusPaths()
+			}
+			for _, path := range paths {
+				err = errors.Join(err, showStatus(command.Context(), path, asJSON))
+			}
+			return failed(err)
+		},
+	}
+	command.Flags().BoolVar(&asJSON, "json", false, "print a JSON object a line")
+	return command
+}
+
+func defaultStatusPaths() (paths []string, err error) {
+	if m, _, err := findMount("."); err == nil {
+		return []string{m.Point}, nil
+	}
+	all, err := mounts.List()
+	for _, m := range all {
+		if m.Owner == os.Geteuid() {
+			paths = append(paths, m.Point)
+		}
+	}
+	if err == nil && len(paths) == 0 {
+		err = errors.New("you have nothing mounted; start with: larder mount ~/larder")
+	}
+	return paths, err
+}
+
+type mountStatus struct {
+	Path string `json:"path"`
+	*fs.Status
+}
+
+type fileStatus struct {
+	Path   string `json:"path"`
+	State  string `json:"state"`
+	Unsent bool   `json:"unsent"`
+	Pinned bool   `json:"pinned"`
+}
+
+func showStatus(ctx context.Context, path string, asJSON bool) error {
+	m, real, err := findMount(path)
+	if err != nil {
+		return err
+	}
+	var status fmt.Stringer
+	if real == m.Point {
+		var reply control.Reply
+		reply, err = call(ctx, m, control.Status)
+		status = mountStatus{m.Point, reply.Status}
+	} else {
+		status, err = readFileStatus(path, real)
+	}
+	switch {
+	case err != nil:
+		return fmt.Errorf("%s: %w", printable(path), err)
+	case asJSON:
+		return json.NewEncoder(os.Stdout).Encode(status)
+	}
+	_, err = fmt.Println(status)
+	return err
+}
+
+func readFileStatus(path, real string) (status fileStatus, err error) {
+	read := func(name string) string {
+		value := make([]byte, 16)
+		n, readErr := unix.Getxattr(real, name, value)
+		if readErr != nil {
+			err = readErr
+			return ""
+		}
+		return string(value[:n])
+	}
+	status = fileStatus{path, read(fs.XattrState), read(fs.XattrUnsent) == "1", read(fs.XattrPinned) == "1"}
+	if errors.Is(err, unix.ENODATA) { // generated files, FIFOs and the like have nothing to fetch
+		return fileStatus{Path: path, State: "cached"}, nil
+	}
+	return status, err
+}
+
+func (s fileStatus) String() string { return fmt.Sprintf("%-8s %s", s.State, printable(s.Path)) }
+
+func (s mountStatus) String() string {
+	lines := []string{printable(s.Path)}
+	add := func(label, text string) { lines = append(lines, fmt.Sprintf("  %-11s %s", label, printable(text))) }
+	if s.ReadOnly {
+		lines[0] += " (read-only)"
+	}
+	add("cache", s.CacheDir)
+	add("used", fmt.Sprintf("%s of %s (%d%%), room for %s more",
+		size(s.UsedBytes), size(s.MaxBytes), s.UsedBytes/(s.MaxBytes/100), size(s.AvailableBytes)))
+	add("memory", hitRate(s.Tiers.Memory))
+	add("disk", hitRate(s.Tiers.Disk))
+	add("evictions", fmt.Sprint(s.Evictions))
+	for _, p := range s.Partials {
+		add("partial", fmt.Sprintf("%s of %s  %s", size(p.DoneBytes), size(p.TotalBytes), p.Path))
+	}
+	if s.LastError == "" {
+		s.LastError = "none"
+	}
+	add("last error", s.LastError)
+	return strings.Join(lines, "\n")
+}
+
+func hitRate(t fs.Tier) string {
+	if t.Hits+t.Misses == 0 {
+		return "no reads yet"
+	}
+	return fmt.Sprintf("%d hits, %d misses (%d%%)", t.Hits, t.Misses, 100*t.Hits/(t.Hits+t.Misses))
+}

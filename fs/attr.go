@@ -1,0 +1,113 @@
+package fs
+
+import (
+	"errors"
+	"math"
+	"syscall"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/larderfs/larder/cache/tree"
+)
+
+const (
+	// Every change either goes through the kernel or is announced to it.
+	cacheFor = time.Hour
+	// What stat suggests to read and write at a time.
+	preferredIO = 128 << 10
+	blockSize   = 4096
+)
+
+// statusOf maps every error, in this one place.
+func statusOf(err error) fuse.Status {
+	if err == nil {
+		return fuse.OK
+	}
+	if errno, ok := errors.AsType[syscall.Errno](err); ok {
+		return fuse.Status(errno)
+	}
+	return fuse.EIO
+}
+
+func fillAttr(out *fuse.Attr, a tree.Attr) {
+	*out = fuse.Attr{
+		Ino: uint64(a.Ino), Size: uint64(a.Size), Mode: a.Mode, Nlink: a.Links, Rdev: a.Device,
+		Blocks: uint64(a.Allocated+511) / 512, Blksize: preferredIO, Owner: fuse.Owner{Uid: a.UID, Gid: a.GID},
+	}
+	out.SetTimes(&a.Atime, &a.Mtime, &a.Ctime)
+	if a.Ino == tree.Root {
+		out.Nlink += uint32(len(virtualsIn(tree.Root)))
+	}
+}
+
+// attrTimeout is 0 for the one file whose size changes behind the kernel's back.
+func attrTimeout(ino tree.Ino) time.Duration {
+	if ino == statusIno {
+		return 0
+	}
+	return cacheFor
+}
+
+func replyEntry(out *fuse.EntryOut, a tree.Attr, err error) fuse.Status {
+	if err == nil {
+		out.NodeId = uint64(a.Ino)
+		out.SetEntryTimeout(cacheFor)
+		out.SetAttrTimeout(attrTimeout(a.Ino))
+		fillAttr(&out.Attr, a)
+	}
+	return statusOf(err)
+}
+
+func replyAttr(out *fuse.AttrOut, a tree.Attr, err error) fuse.Status {
+	if err == nil {
+		out.SetTimeout(attrTimeout(a.Ino))
+		fillAttr(&out.Attr, a)
+	}
+	return statusOf(err)
+}
+
+func (f *rawFS) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
+	if v := virtualAt(in.NodeId); v != nil {
+		return replyAttr(out, f.virtualAttr(v), nil)
+	}
+	attr, err := f.tree.Stat(tree.Ino(in.NodeId))
+	return replyAttr(out, attr, err)
+}
+
+func (f *rawFS) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
+	if virtualAt(in.NodeId) != nil {
+		return fuse.EPERM
+	}
+	size, hasSize := in.GetSize()
+	change := tree.Change{
+		Mode: optional(in.GetMode()), UID: optional(in.GetUID()), GID: optional(in.GetGID()),
+		Size:  optional(int64(min(size, math.MaxInt64)), hasSize),
+		Atime: optional(in.GetATime()), Mtime: optional(in.GetMTime()),
+	}
+	// Before a write, fallocate or chown(-1, -1), the kernel asks with an empty change.
+	change.DropPrivileges = in.Valid&fuse.FATTR_KILL_SUIDGID != 0 || change == tree.Change{}
+	attr, err := f.tree.SetAttr(tree.Ino(in.NodeId), change)
+	return replyAttr(out, attr, err)
+}
+
+func optional[T any](value T, given bool) *T {
+	if !given {
+		return nil
+	}
+	return &value
+}
+
+func (f *rawFS) StatFs(_ <-chan struct{}, _ *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
+	const roomPerInode = 1 << 10
+	s := f.tree.Status()
+	freeInodes := uint64(s.Available / roomPerInode)
+	*out = fuse.StatfsOut{
+		Bsize: blockSize, Frsize: blockSize, NameLen: tree.MaxName,
+		Blocks: uint64(s.MaxSize / blockSize),
+		Bfree:  uint64(max(s.MaxSize-s.Live, 0) / blockSize),
+		Bavail: uint64(s.Available / blockSize),
+		Files:  uint64(s.Inodes) + freeInodes, Ffree: freeInodes,
+	}
+	return fuse.OK
+}

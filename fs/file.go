@@ -1,0 +1,141 @@
+package fs
+
+import (
+	"errors"
+	"io"
+	"syscall"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/larderfs/larder/cache/tree"
+)
+
+func isReadOnly(openFlags uint32) bool { return openFlags&syscall.O_ACCMODE == syscall.O_RDONLY }
+
+func (f *rawFS) replyOpen(out *fuse.OpenOut, file *tree.File, openFlags uint32) {
+	out.Fh, out.OpenFlags = f.files.add(file), fuse.FOPEN_KEEP_CACHE
+	if isReadOnly(openFlags) {
+		out.OpenFlags |= fuse.FOPEN_NOFLUSH
+	}
+}
+
+func (f *rawFS) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	if v := virtualAt(in.NodeId); v != nil {
+		return f.openVirtual(v, in, out)
+	}
+	file, err := f.tree.Open(tree.Ino(in.NodeId))
+	if err == nil {
+		f.replyOpen(out, file, in.Flags)
+	}
+	return statusOf(err)
+}
+
+func (f *rawFS) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
+	if anyVirtual(in.NodeId) {
+		return fuse.EPERM
+	}
+	file, attr, err := f.tree.Create(tree.Ino(in.NodeId), name, ownedBy(&in.InHeader, in.Mode))
+	if err == nil {
+		f.replyOpen(&out.OpenOut, file, in.Flags)
+	}
+	return replyEntry(&out.EntryOut, attr, err)
+}
+
+func (f *rawFS) Tmpfile(cancel <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
+	status := f.Create(cancel, in, "", out)
+	out.Nlink = 1 // the kernel takes one off
+	return status
+}
+
+func (f *rawFS) Read(_ <-chan struct{}, in *fuse.ReadIn, dst []byte) (fuse.ReadResult, fuse.Status) {
+	dst = dst[:in.Size]
+	if anyVirtual(in.NodeId) {
+		content := f.snapshots.get(in.Fh)
+		return fuse.ReadResultData(dst[:copy(dst, content[min(in.Offset, uint64(len(content))):])]), fuse.OK
+	}
+	// The kernel takes a short read for the end of the file, so any error fails all of it.
+	n, err := f.files.get(in.Fh).ReadAt(dst, int64(in.Offset))
+	if err != nil && !errors.Is(err, io.EOF) {
+		return nil, statusOf(err)
+	}
+	return fuse.ReadResultData(dst[:n]), fuse.OK
+}
+
+func (f *rawFS) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
+	if in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
+		if err := f.dropPrivileges(tree.Ino(in.NodeId)); err != nil {
+			return 0, statusOf(err)
+		}
+	}
+	file := f.files.get(in.Fh)
+	n, err := file.WriteAt(data, int64(in.Offset))
+	switch {
+	case in.WriteFlags&fuse.WRITE_CACHE == 0:
+		if n > 0 { // a short write: the next one meets the error
+			err = nil
+		}
+	case err == nil: // from a mapping, maybe after the last Flush
+		err = file.Flush()
+	}
+	return uint32(n), statusOf(err)
+}
+
+func (f *rawFS) dropPrivileges(ino tree.Ino) error {
+	attr, err := f.tree.Stat(ino)
+	const setGID = syscall.S_ISGID | syscall.S_IXGRP
+	if err != nil || (attr.Mode&syscall.S_ISUID == 0 && attr.Mode&setGID != setGID) {
+		return err
+	}
+	_, err = f.tree.SetAttr(ino, tree.Change{DropPrivileges: true})
+	f.server.InodeNotify(uint64(ino), -1, 0) // attributes only, which takes no lock that the writer holds
+	return err
+}
+
+func (f *rawFS) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
+	if anyVirtual(in.NodeId) {
+		return fuse.OK
+	}
+	return statusOf(f.files.get(in.Fh).Flush())
+}
+
+func (f *rawFS) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	if anyVirtual(in.NodeId) {
+		return fuse.OK
+	}
+	return statusOf(f.files.get(in.Fh).Sync())
+}
+
+// Release has nothing to flush: Flush came first, and later writes flushed themselves.
+func (f *rawFS) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
+	if anyVirtual(in.NodeId) {
+		f.snapshots.remove(in.Fh)
+	} else {
+		f.files.remove(in.Fh).Release()
+	}
+}
+
+func (f *rawFS) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
+	file, offset, length := f.files.get(in.Fh), int64(in.Offset), int64(in.Length)
+	keepSize := in.Mode&unix.FALLOC_FL_KEEP_SIZE != 0
+	switch in.Mode &^ unix.FALLOC_FL_KEEP_SIZE {
+	case 0:
+		return statusOf(file.Allocate(offset, length, keepSize))
+	case unix.FALLOC_FL_PUNCH_HOLE:
+		return statusOf(file.PunchHole(offset, length))
+	}
+	return fuse.ENOTSUP
+}
+
+func (f *rawFS) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
+	if anyVirtual(in.NodeId) {
+		return seekVirtual(f.snapshots.get(in.Fh), in, out)
+	}
+	seek := f.files.get(in.Fh).NextHole
+	if in.Whence == unix.SEEK_DATA {
+		seek = f.files.get(in.Fh).NextData
+	}
+	offset, err := seek(int64(in.Offset))
+	out.Offset = uint64(offset)
+	return statusOf(err)
+}

@@ -1,0 +1,141 @@
+// Package fs shows a store as a FUSE filesystem.
+//
+// It speaks go-fuse's raw protocol, with the store's inode numbers as node
+// IDs, so it keeps nothing in memory for a file that is not open.
+package fs
+
+import (
+	"fmt"
+	"log"
+	"log/slog"
+	"os"
+	"runtime/debug"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/larderfs/larder/cache/tree"
+)
+
+// Subtype makes the mount's type "fuse.larder".
+const Subtype = "larder"
+
+const maxRequest = 1 << 20
+
+// FS is an open store, ready to be mounted once.
+type FS struct {
+	tree     *tree.Tree
+	cacheDir string
+	readOnly bool
+	log      *slog.Logger
+	started  time.Time
+	server   *fuse.Server
+	evicted  *notifier
+	status   statusFile
+
+	files     handles[*tree.File]
+	listings  handles[*tree.Listing]
+	snapshots handles[[]byte]
+}
+
+// Open opens the store in cacheDir. It sets o.Linger and o.OnEvict itself.
+func Open(cacheDir string, o tree.Options) (*FS, error) {
+	if o.Logger == nil {
+		o.Logger = slog.New(slog.DiscardHandler)
+	}
+	f := &FS{
+		cacheDir: cacheDir, readOnly: o.ReadOnly || o.Salvage, log: o.Logger, started: time.Now(), evicted: newNotifier(),
+	}
+	o.Linger, o.OnEvict = true, f.evicted.add
+	var err error
+	if f.tree, err = tree.Open(cacheDir, o); err != nil {
+		return nil, err
+	}
+	return f, nil
+}
+
+// Mount returns once the mount is usable. The channel closes when it has been
+// unmounted. The mount's source, as the system lists it, is the cache folder.
+// This process must not use the mount itself, or it can deadlock.
+func (f *FS) Mount(dir string, allowOther bool) (unmounted <-chan struct{}, err error) {
+	if f.server, err = fuse.NewServer(&rawFS{fuse.NewDefaultRawFileSystem(), f}, dir, f.mountOptions(allowOther)); err != nil {
+		return nil, fmt.Errorf("mounting %s: %s", dir, strings.TrimSpace(err.Error()))
+	}
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		f.server.Serve()
+	}()
+	f.evicted.start(f.server, done)
+	if err := f.server.WaitMount(); err != nil {
+		_ = f.server.Unmount() // the first error is the one to tell
+		return nil, fmt.Errorf("mounting %s: %w", dir, err)
+	}
+	widenReadAhead(dir)
+	return done, nil
+}
+
+func (f *FS) mountOptions(allowOther bool) *fuse.MountOptions {
+	options := []string{"default_permissions"}
+	flags := uintptr(unix.MS_NOSUID | unix.MS_NODEV | unix.MS_NOATIME)
+	if f.readOnly {
+		options, flags = append(options, "ro"), flags|unix.MS_RDONLY
+	}
+	return &fuse.MountOptions{
+		Name: Subtype, FsName: f.cacheDir, Options: options, AllowOther: allowOther,
+		DirectMount: true, DirectMountFlags: flags,
+		MaxWrite: maxRequest, MaxBackground: 64, MaxInflightRequestBytes: 48 * maxRequest,
+		DisableSplice: true, EnableSymlinkCaching: true,
+		// Only this mount changes files, so the kernel's pages stay right.
+		ExplicitDataCacheControl: true,
+		// Spares a query for security.capability at each write.
+		ExtraCapabilities: fuse.CAP_HANDLE_KILLPRIV_V2,
+		Logger:            log.New(libraryLog{f.log}, "", 0),
+		PanicHandler:      f.crash,
+	}
+}
+
+// crash ends the process: going on with unknown state could damage the store, and a crash cannot.
+func (f *FS) crash(cause any) fuse.Status {
+	f.log.Error("internal error", "stack", string(debug.Stack()))
+	panic(cause)
+}
+
+// libraryLog keeps go-fuse's text, which can hold names, out of the log.
+type libraryLog struct{ log *slog.Logger }
+
+func (l libraryLog) Write(p []byte) (int, error) {
+	l.log.Debug("a FUSE request was not understood or not answered")
+	return len(p), nil
+}
+
+// widenReadAhead lets the kernel ask for whole chunks. Only root may; others get its default.
+func widenReadAhead(dir string) {
+	var stat unix.Statx_t
+	if unix.Statx(unix.AT_FDCWD, dir, unix.AT_STATX_DONT_SYNC, 0, &stat) == nil {
+		setting := fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", stat.Dev_major, stat.Dev_minor)
+		_ = os.WriteFile(setting, []byte(strconv.Itoa(maxRequest>>10)), 0)
+	}
+}
+
+// Sync makes all that the kernel has handed over durable, and gives the room of deleted data back.
+func (f *FS) Sync() error {
+	if err := f.tree.Sync(); err != nil {
+		return err
+	}
+	_ = f.tree.Reclaim() // everything is durable without it, and status shows a failure
+	f.evicted.wait()
+	return nil
+}
+
+// Close makes everything durable and closes the store. Whatever is still mounted fails from then on.
+func (f *FS) Close() error { return f.tree.Close() }
+
+// rawFS carries the FUSE handlers, which are no part of the package's API.
+type rawFS struct {
+	fuse.RawFileSystem // answers ENOSYS to whatever is not implemented here
+	*FS
+}

@@ -1,0 +1,81 @@
+package fs
+
+import (
+	"encoding/json"
+	"path"
+	"sync/atomic"
+
+	"github.com/larderfs/larder/cache/tree"
+)
+
+const maxListedPartials = 1000
+
+// Status is the content of .larder/status.json.
+type Status struct {
+	CacheDir  string `json:"cache_dir"`
+	ReadOnly  bool   `json:"read_only"`
+	UsedBytes int64  `json:"used_bytes"`
+	MaxBytes  int64  `json:"max_bytes"`
+	// AvailableBytes is about how much incompressible data fits without evicting.
+	AvailableBytes int64 `json:"available_bytes"`
+	UnsentBytes    int64 `json:"unsent_bytes"`
+	// Online is true unless there is a remote that cannot be reached.
+	Online    bool  `json:"online"`
+	Inodes    int64 `json:"inodes"`
+	Evictions int64 `json:"evictions"`
+	// LastError is empty if there was none.
+	LastError string    `json:"last_error"`
+	Tiers     Tiers     `json:"tiers"`
+	Partials  []Partial `json:"partials"`
+	Conflicts []string  `json:"conflicts"`
+}
+
+// Tiers counts the frames that each tier had and had not, since the mount.
+type Tiers struct {
+	Memory Tier `json:"memory"`
+	Disk   Tier `json:"disk"`
+	Remote Tier `json:"remote"`
+}
+
+// Tier is one tier's counters.
+type Tier struct {
+	Hits   int64 `json:"hits"`
+	Misses int64 `json:"misses"`
+}
+
+// Partial is an unfinished file.
+type Partial struct {
+	// Path is relative to the mount.
+	Path       string `json:"path"`
+	DoneBytes  int64  `json:"done_bytes"`
+	TotalBytes int64  `json:"total_bytes"`
+}
+
+// Status reports on the store.
+func (f *FS) Status() Status {
+	partials, _ := f.tree.Partials(maxListedPartials) // a failure becomes the last error
+	s := f.tree.Status()
+	status := Status{
+		CacheDir: f.cacheDir, ReadOnly: f.readOnly, UsedBytes: s.Used, MaxBytes: s.MaxSize, AvailableBytes: s.Available,
+		Online: true, Inodes: s.Inodes, Evictions: s.Evictions,
+		Tiers:    Tiers{Memory: Tier(s.Memory), Disk: Tier(s.Disk)},
+		Partials: make([]Partial, len(partials)), Conflicts: []string{},
+	}
+	if s.LastError != nil {
+		status.LastError = s.LastError.Error()
+	}
+	for i, p := range partials {
+		status.Partials[i] = Partial{path.Join(tree.PartialName, p.Path), p.Written, p.Size}
+	}
+	return status
+}
+
+// statusFile remembers the size of the last snapshot, which stat shows.
+type statusFile struct{ size atomic.Int64 }
+
+func (s *statusFile) render(status Status) ([]byte, error) {
+	content, err := json.MarshalIndent(status, "", "  ")
+	content = append(content, '\n')
+	s.size.Store(int64(len(content)))
+	return content, err
+}
