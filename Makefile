@@ -1,0 +1,46 @@
+MOUNT ?= ./mnt
+BENCH ?= .
+
+LINT_VERSION := v2.15.0
+LINT := bin/golangci-lint-$(LINT_VERSION)
+# $(NEED) TOOL:PACKAGE... installs what is missing, or names the package.
+NEED := sh .ci/need
+
+.PHONY: build run test lint bench
+
+build:
+	CGO_ENABLED=0 go build -trimpath -o bin/larder ./cmd/larder
+
+# Root mounts without fusermount3.
+run: build
+	@[ "$$(id -u)" = 0 ] || $(NEED) fusermount3:fuse3
+	@if bin/larder status "$(MOUNT)/.larder/status.json" >/dev/null 2>&1; \
+	then echo "Already mounted: $(MOUNT)"; else bin/larder mount "$(MOUNT)"; fi
+	@printf '%s\n' '' 'Try:' \
+		'  cp README.md "$(MOUNT)/" && cat "$(MOUNT)/README.md"' \
+		'  bin/larder status "$(MOUNT)"' \
+		'Unmount:' \
+		'  bin/larder unmount "$(MOUNT)"'
+
+# The race detector needs a C compiler. The end-to-end tests build the daemon with it too.
+test:
+	@$(NEED) gcc:build-essential fusermount3:fuse3
+	@$(NEED) --optional git:git rsync:rsync sqlite3:sqlite3 vim:vim mkfs.ext4:e2fsprogs
+	CGO_ENABLED=1 go test -race -timeout 9m ./...
+	cd test && CGO_ENABLED=1 go test -race -count 1 -timeout 9m ./...
+
+lint: $(LINT)
+	go vet ./...
+	cd test && go vet ./...
+	$(LINT) run --allow-serial-runners ./...
+	cd test && ../$(LINT) run --allow-serial-runners --config ../.golangci.yml ./...
+
+$(LINT):
+	GOBIN="$(CURDIR)/bin" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+	mv bin/golangci-lint $@
+
+# BENCH=Gocryptfs picks benchmarks by name. Those on mounts repeat their own work.
+bench:
+	@$(NEED) fusermount3:fuse3 gocryptfs:gocryptfs
+	go test -run '^$$' -bench '$(BENCH)' -timeout 1h ./...
+	cd test && go test -run '^$$' -bench '$(BENCH)' -benchtime 1x -timeout 1h .
