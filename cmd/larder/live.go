@@ -13,15 +13,15 @@ import (
 )
 
 // findMount returns the mount that a path lies in, and the path's real form.
-func findMount(path string) (m mounts.Mount, real string, err error) {
-	if real, err = config.AbsolutePath(path, "."); err != nil {
+func findMount(path string) (m mounts.Mount, resolved string, err error) {
+	if resolved, err = config.AbsolutePath(path, "."); err != nil {
 		return m, "", err
 	}
-	real = mounts.RealPath(real)
-	if m, err = mounts.Holding(real); errors.Is(err, fs.ErrNotExist) {
-		err = fmt.Errorf("%s is not in a Larder mount; \"larder status\" lists those that are mounted", real)
+	resolved = mounts.RealPath(resolved)
+	if m, err = mounts.Holding(resolved); errors.Is(err, fs.ErrNotExist) {
+		err = fmt.Errorf("%s is not in a Larder mount; \"larder status\" lists those that are mounted", resolved)
 	}
-	return m, real, err
+	return m, resolved, err
 }
 
 func call(ctx context.Context, m mounts.Mount, op control.Op) (control.Reply, error) {

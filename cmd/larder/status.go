@@ -67,17 +67,17 @@ type fileStatus struct {
 }
 
 func showStatus(ctx context.Context, path string, asJSON bool) error {
-	m, real, err := findMount(path)
+	m, resolved, err := findMount(path)
 	if err != nil {
 		return err
 	}
 	var status fmt.Stringer
-	if real == m.Point {
+	if resolved == m.Point {
 		var reply control.Reply
 		reply, err = call(ctx, m, control.Status)
 		status = mountStatus{m.Point, reply.Status}
 	} else {
-		status, err = readFileStatus(path, real)
+		status, err = readFileStatus(path, resolved)
 	}
 	switch {
 	case err != nil:
@@ -89,10 +89,10 @@ func showStatus(ctx context.Context, path string, asJSON bool) error {
 	return err
 }
 
-func readFileStatus(path, real string) (status fileStatus, err error) {
+func readFileStatus(path, resolved string) (status fileStatus, err error) {
 	read := func(name string) string {
 		value := make([]byte, 16)
-		n, readErr := unix.Getxattr(real, name, value)
+		n, readErr := unix.Getxattr(resolved, name, value)
 		if readErr != nil {
 			err = readErr
 			return ""

@@ -26,12 +26,12 @@ func unmountCommand() *cobra.Command {
 }
 
 func unmount(ctx context.Context, dir string) error {
-	m, real, err := findMount(dir)
+	m, resolved, err := findMount(dir)
 	if err != nil {
 		return err
 	}
-	if real != m.Point {
-		return fmt.Errorf("%s is not a mount point; did you mean: larder unmount %s", real, m.Point)
+	if resolved != m.Point {
+		return fmt.Errorf("%s is not a mount point; did you mean: larder unmount %s", resolved, m.Point)
 	}
 	// A dead mount's cache may be mounted elsewhere by now, and that daemon must stay.
 	note := ""

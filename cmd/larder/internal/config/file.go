@@ -1,6 +1,7 @@
 package config
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"os"
@@ -78,6 +79,9 @@ func parse(data []byte) ([]entry, error) {
 	}
 	if bad, ok := errors.AsType[*unstable.ParserError](parser.Error()); ok {
 		at := parser.Shape(parser.Range(bad.Highlight)).Start
+		if bytes.HasPrefix(text[at.Offset:], []byte("\u00a0")) { // it looks right on the screen
+			return nil, fmt.Errorf("line %d, column %d: a no-break space, as pasted from a web page; type a plain one", at.Line, at.Column)
+		}
 		return nil, fmt.Errorf(`line %d, column %d: %s; write each setting in TOML, as in max-size = "2GiB"`, at.Line, at.Column, bad.Message)
 	}
 	return entries, parser.Error()

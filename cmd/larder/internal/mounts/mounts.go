@@ -72,8 +72,8 @@ func RealPath(path string) string {
 }
 
 func realPath(path string, linksLeft int) string {
-	if real, err := filepath.EvalSymlinks(path); err == nil {
-		return real
+	if resolved, err := filepath.EvalSymlinks(path); err == nil {
+		return resolved
 	}
 	if path == filepath.Dir(path) {
 		return path
