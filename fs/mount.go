@@ -5,6 +5,7 @@
 package fs
 
 import (
+	"errors"
 	"fmt"
 	"log"
 	"log/slog"
@@ -53,6 +54,10 @@ func Open(cacheDir string, o tree.Options) (*FS, error) {
 	var err error
 	if f.tree, err = tree.Open(cacheDir, o); err != nil {
 		return nil, err
+	}
+	// Without its root, mounting would fail with a bare EIO.
+	if _, err := f.tree.Stat(tree.Root); err != nil {
+		return nil, errors.Join(err, f.tree.Close())
 	}
 	return f, nil
 }
