@@ -21,8 +21,8 @@ type sealed struct {
 
 func (s sealed) ref() record.ChunkRef { return record.ChunkRef{Sum: s.Sum, Length: int(s.Length)} }
 
-// seal puts plain on disk, unless it is there already. The caller holds room for it.
-func (t *Tree) seal(plain []byte) (sealed, error) {
+// seal puts plain on disk, unless it is there already. It pays from room that the caller holds.
+func (t *Tree) seal(plain []byte, held *int64) (sealed, error) {
 	sum := t.contents.Sum(plain)
 	var known *record.Chunk
 	err := t.view(func(x *txn) (err error) {
@@ -39,7 +39,7 @@ func (t *Tree) seal(plain []byte) (sealed, error) {
 	if err := t.ballast.Restore(); err != nil {
 		return sealed{}, err
 	}
-	chunk, err := t.packs.Put(sum, plain)
+	chunk, err := t.packs.Put(sum, plain, held)
 	if err != nil {
 		t.packsFreed.Store(true)
 		return sealed{}, err

@@ -188,7 +188,7 @@ func (t *Tree) moveChunks(chunks []pack.Chunk) (moved bool, err error) {
 		if !t.ledger.Take(room, space.Upkeep) {
 			return false, nil
 		}
-		copied, err := t.packs.Move(c)
+		copied, err := t.packs.Move(c, &room)
 		t.ledger.Add(-room)
 		if errors.Is(err, ErrDamaged) {
 			t.report(err)

@@ -100,6 +100,10 @@ func (f *openFile) storePiece(p *piece) (extents record.Extents, err error) {
 			if err := x.admit(chunk); err != nil {
 				return err
 			}
+			x.OnCommit(func() { // the reservation that it was paid from ends here
+				t.ledger.Add(p.borrowed)
+				p.borrowed = 0
+			})
 			extents, err = x.editSlot(n, p.slot, func(old record.Extents) record.Extents {
 				return layOver(old, p.extents, chunk.ref())
 			})

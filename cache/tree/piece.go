@@ -25,10 +25,11 @@ type piece struct {
 	mtime   time.Time
 
 	mu sync.Mutex
-	// held is the room that it has taken from the ledger.
-	held    int64
-	chunk   *sealed
-	retired bool
+	// held is the room in the ledger that it may use. Of that, borrowed is
+	// its file's reservation, which stays on record until the piece is stored.
+	held, borrowed int64
+	chunk          *sealed
+	retired        bool
 }
 
 // memory is what the piece counts against the write buffers' limit.
@@ -102,11 +103,11 @@ func (t *Tree) prepare(p *piece) error {
 	defer func() { <-t.sealers }()
 	return p.withPlain(func(plain []byte) error {
 		return t.despiteFullDisk(func() error {
-			chunk, err := t.seal(plain)
+			chunk, err := t.seal(plain, &p.held)
 			if err != nil {
 				return err
 			}
-			if p.chunk = &chunk; chunk.fresh { // its pack counts it now
+			if p.chunk = &chunk; chunk.fresh { // it needs no more than its pack took
 				keep := min(p.held, pieceOverhead)
 				t.ledger.Add(keep - p.held)
 				p.held = keep
@@ -130,7 +131,7 @@ func (t *Tree) retire(p *piece) {
 	if p.chunk != nil {
 		t.settle(*p.chunk)
 	}
-	t.ledger.Add(-p.held)
+	t.ledger.Add(p.borrowed - p.held)
 	t.buffered.Add(-p.memory())
 	p.log.Release()
 	p.retired = true

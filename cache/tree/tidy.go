@@ -129,8 +129,9 @@ func (t *Tree) tidyWorst(divisor int64, skipped skipList) (bool, error) {
 
 // tidy carries out a job, whose room the caller has taken.
 func (t *Tree) tidy(job tidyJob) error {
-	chunk, err := t.rewrite(job)
-	t.ledger.Add(-job.room())
+	held := job.room()
+	chunk, err := t.rewrite(job, &held)
+	t.ledger.Add(-held)
 	if err != nil {
 		return unlessOvertaken(err)
 	}
@@ -148,7 +149,7 @@ func (t *Tree) tidy(job tidyJob) error {
 	})))
 }
 
-func (t *Tree) rewrite(job tidyJob) (sealed, error) {
+func (t *Tree) rewrite(job tidyJob, held *int64) (sealed, error) {
 	_, length := job.runs.Sizes()
 	plain := buffer.Get(int(length))
 	defer plain.Release()
@@ -174,7 +175,7 @@ func (t *Tree) rewrite(job tidyJob) (sealed, error) {
 	if err != nil {
 		return sealed{}, err
 	}
-	return t.seal(plain.B)
+	return t.seal(plain.B, held)
 }
 
 func (x *txn) checkUnchanged(n *inode, job tidyJob) error {

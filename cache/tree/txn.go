@@ -2,6 +2,7 @@ package tree
 
 import (
 	"errors"
+	"os"
 	"syscall"
 	"time"
 
@@ -140,6 +141,10 @@ func (x *txn) anyInode(ino Ino) (*inode, error) {
 	}
 	n := &inode{ino: ino}
 	value, err := x.Get(n.key(record.InodeTable))
+	if value == nil && x.tree.options.Salvage && x.hasEntries(n) {
+		n.Mode, n.Links, n.UID, n.GID = syscall.S_IFDIR|0o700, 2, uint32(os.Geteuid()), uint32(os.Getegid())
+		return n, nil // a stand-in, through which what is below can be saved
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -154,6 +159,11 @@ func (x *txn) anyInode(ino Ino) (*inode, error) {
 		x.touched = append(x.touched, n)
 	}
 	return n, nil
+}
+
+func (x *txn) hasEntries(n *inode) bool {
+	key, _, err := x.first(n.key(record.EntryTable), "")
+	return err == nil && key != ""
 }
 
 // namedInode loads an inode that another record names, and so must be there.

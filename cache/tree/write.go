@@ -58,7 +58,7 @@ func (f *openFile) writeSlot(slot uint64, start int, data []byte) error {
 	if err := f.keepPace(); err != nil {
 		return err
 	}
-	room, err := f.takeRoom(slot, start, len(data))
+	room, borrowed, err := f.takeRoom(slot, start, len(data))
 	if err != nil {
 		return err
 	}
@@ -68,7 +68,7 @@ func (f *openFile) writeSlot(slot uint64, start int, data []byte) error {
 		t.ledger.Add(-room - pieceOverhead)
 		return ErrClosed
 	}
-	t.ledger.Add(f.buffer(slot, start, data, room) - room - pieceOverhead)
+	t.ledger.Add(f.buffer(slot, start, data, room, borrowed) - room - pieceOverhead)
 	return nil
 }
 
@@ -97,25 +97,27 @@ func (f *openFile) overdue() *piece {
 	return nil
 }
 
-// takeRoom takes the room for a write's bytes, which it returns, and pieceOverhead more.
-func (f *openFile) takeRoom(slot uint64, start, length int) (int64, error) {
+// takeRoom takes the room for a write's bytes, and pieceOverhead more.
+// For bytes that are reserved, it borrows the reservation instead.
+func (f *openFile) takeRoom(slot uint64, start, length int) (room, borrowed int64, err error) {
 	t := f.tree
 	reserved, err := f.reservedWithin(slot, start, start+length)
 	if err != nil {
-		return 0, err
+		return 0, 0, err
 	}
-	room, priority := pack.MaxStoredSize(length-reserved), space.Growth
+	room, borrowed = pack.MaxStoredSize(length-reserved), reservedCost(int64(reserved))
+	priority := space.Growth
 	if reserved == length {
 		priority = space.Promised
 	}
 	if t.ledger.Take(room+pieceOverhead, priority) {
-		return room, nil
+		return room, borrowed, nil
 	}
 	// The queue holds its worst case, and may need far less once compressed.
 	if err := f.storeThrough(nil); err != nil {
-		return 0, err
+		return 0, 0, err
 	}
-	return room, t.take(room+pieceOverhead, priority)
+	return room, borrowed, t.take(room+pieceOverhead, priority)
 }
 
 // reservedWithin counts the bytes of a range that are reserved and not written yet.
@@ -153,7 +155,7 @@ func (f *openFile) eachPiece(slot uint64, visit func(*piece)) {
 }
 
 // buffer takes a write in, and returns how much room it keeps. It needs mu.
-func (f *openFile) buffer(slot uint64, start int, data []byte, room int64) (kept int64) {
+func (f *openFile) buffer(slot uint64, start int, data []byte, room, borrowed int64) (kept int64) {
 	f.changes.Add(1)
 	f.mtime = time.Now()
 	if f.pieces() == 0 {
@@ -178,7 +180,7 @@ func (f *openFile) buffer(slot uint64, start int, data []byte, room int64) (kept
 		memory = p.memory()
 	}
 	p.append(start, data)
-	p.held += room
+	p.held, p.borrowed = p.held+room+borrowed, p.borrowed+borrowed
 	f.bytes += int64(len(data))
 	f.tree.buffered.Add(p.memory() - memory)
 	if len(p.log.B) == slotSize {

@@ -116,7 +116,8 @@ func (ix *Index) tryUpdate(priority space.Priority, mayWait bool, change func(*T
 	ix.serial++
 	tx := &Tx{ix: ix, serial: ix.serial}
 	defer tx.end()
-	if err = change(tx); err == nil {
+	err = change(tx)
+	if tx.end(); err == nil { // a fold may be waiting for this reader
 		err = ix.commit(tx, priority)
 	}
 	if err != nil {

@@ -225,5 +225,6 @@ func (tx *Tx) rollBack() {
 func (tx *Tx) end() {
 	if tx.file != nil {
 		_ = tx.file.Rollback() // ending a read fails only if it has ended
+		tx.file = nil
 	}
 }

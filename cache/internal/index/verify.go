@@ -22,6 +22,7 @@ const (
 	branchPage       = 1
 	leafPage         = 2
 	bucketElement    = 1
+	freeListAt       = 48 // in the meta page, 0 or 1, that the transaction's number picks
 	maxTreeDepth     = 32
 )
 
@@ -64,26 +65,39 @@ func verifyFile(db *bolt.DB, want summary, tables int) error {
 // walk visits a page, which starts with the key first if its parent names one.
 // table is nil in the tree of buckets.
 func (v *verifier) walk(id uint64, table, first []byte, depth int) error {
-	if id < 2 || id >= uint64(len(v.reached)) || v.reached[id] || depth > maxTreeDepth {
+	if depth > maxTreeDepth {
 		return damaged("a page pointer is wrong")
 	}
-	page, err := v.read(id, 1)
+	page, err := v.claim(id)
 	if err != nil {
 		return err
 	}
+	return v.visit(page, table, first, depth)
+}
+
+// claim reads a page, with those that it overflows into, and marks them as in use.
+func (v *verifier) claim(id uint64) ([]byte, error) {
+	if id < 2 || id >= uint64(len(v.reached)) {
+		return nil, damaged("a page pointer is wrong")
+	}
+	page, err := v.read(id, 1)
+	if err != nil {
+		return nil, err
+	}
 	span := 1 + uint64(native.Uint32(page[12:]))
-	if native.Uint64(page) != id || span > 4 || id+span > uint64(len(v.reached)) {
-		return damaged("a page header is wrong")
+	if native.Uint64(page) != id || id+span > uint64(len(v.reached)) {
+		return nil, damaged("a page header is wrong")
+	}
+	for i := id; i < id+span; i++ {
+		if v.reached[i] {
+			return nil, damaged("a page is used twice")
+		}
+		v.reached[i] = true
 	}
 	if span > 1 {
-		if page, err = v.read(id, span); err != nil {
-			return err
-		}
+		return v.read(id, span)
 	}
-	for i := range span {
-		v.reached[id+i] = true
-	}
-	return v.visit(page, table, first, depth)
+	return page, nil
 }
 
 func (v *verifier) read(id, span uint64) ([]byte, error) {
@@ -141,6 +155,16 @@ func (v *verifier) visitRecord(flags uint32, table, key, value []byte, depth int
 
 // checkFreeList makes sure that the next transaction overwrites nothing in use.
 func (v *verifier) checkFreeList(tx *bolt.Tx) error {
+	meta, err := v.read(uint64(tx.ID()%2), 1)
+	if err != nil {
+		return err
+	}
+	if _, err := v.claim(native.Uint64(meta[freeListAt:])); err != nil {
+		return err
+	}
+	if _, err := v.read(uint64(len(v.reached)-1), 1); err != nil {
+		return err
+	}
 	free := 0
 	for id := 2; id < len(v.reached); id++ {
 		page, err := tx.Page(id)

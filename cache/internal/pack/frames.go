@@ -13,7 +13,7 @@ import (
 )
 
 // Put compresses, seals and appends a chunk. The caller must [Store.Settle] it.
-func (s *Store) Put(sum crypto.Sum, plain []byte) (Chunk, error) {
+func (s *Store) Put(sum crypto.Sum, plain []byte, held *int64) (Chunk, error) {
 	c := Chunk{Sum: sum, Length: uint32(len(plain))}
 	squeezed := buffer.Get(len(plain) + s2.MaxEncodedLen(FrameSize) - FrameSize)
 	defer squeezed.Release()
@@ -28,14 +28,15 @@ func (s *Store) Put(sum crypto.Sum, plain []byte) (Chunk, error) {
 		}
 		sizes[i] = uint16(len(frames[i]))
 	}
-	return s.append(c, frames)
+	return s.append(c, frames, held)
 }
 
 // append seals frames at the end of the active pack. A nil frame is stored as
 // zeros, which never open.
-func (s *Store) append(c Chunk, frames [][]byte) (Chunk, error) {
+func (s *Store) append(c Chunk, frames [][]byte, held *int64) (Chunk, error) {
 	size := c.StoredSize()
-	h, offset, err := s.allocate(size)
+	paid := min(size, *held)
+	h, offset, err := s.allocate(size, paid)
 	if err != nil {
 		return Chunk{}, err
 	}
@@ -55,9 +56,11 @@ func (s *Store) append(c Chunk, frames [][]byte) (Chunk, error) {
 		s.handles.release(h)
 		s.Finish(c.Pack)
 		s.Settle(c)
+		s.ledger.Add(paid) // the caller keeps its room for another try
 		return Chunk{}, err
 	}
 	s.needsSync(h)
+	*held -= paid
 	return c, nil
 }
 
@@ -141,7 +144,7 @@ func (s *Store) Check(c *Chunk) error {
 
 // Move appends a copy of a chunk, which the caller must [Store.Settle].
 // Damaged frames stay damaged, and the others stay readable.
-func (s *Store) Move(c Chunk) (Chunk, error) {
+func (s *Store) Move(c Chunk, held *int64) (Chunk, error) {
 	sealed := buffer.Get(int(c.StoredSize()))
 	defer sealed.Release()
 	frames := make([][]byte, FrameCount(int(c.Length)))
@@ -152,5 +155,5 @@ func (s *Store) Move(c Chunk) (Chunk, error) {
 	if err != nil {
 		return Chunk{}, err
 	}
-	return s.append(c, frames)
+	return s.append(c, frames, held)
 }

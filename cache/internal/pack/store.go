@@ -14,8 +14,9 @@ import (
 // Dir is the packs' folder in the cache folder.
 const Dir = "packs"
 
-// Store is the packs on the local disk. It counts their files in the ledger;
-// whoever adds a chunk must hold room for it. It is safe for concurrent use.
+// Store is the packs on the local disk, and counts their files in the ledger.
+// Whoever adds a chunk must hold room for it, which the pack takes over by
+// lowering *held. It is safe for concurrent use.
 type Store struct {
 	folder   disk.Folder
 	ledger   *space.Ledger
@@ -60,7 +61,7 @@ func Open(folder disk.Folder, key *crypto.MasterKey, ledger *space.Ledger, packS
 	}
 	for _, e := range entries {
 		if raw, err := hex.DecodeString(e.Name); err == nil && len(raw) == len(ID{}) && ID(raw).String() == e.Name {
-			s.resize(s.add(ID(raw)), e.Size)
+			s.resize(s.add(ID(raw)), e.Size, 0)
 		}
 	}
 	return s, nil
@@ -73,9 +74,12 @@ func (s *Store) add(id ID) *state {
 	return p
 }
 
-func (s *Store) resize(p *state, size int64) {
-	s.count(disk.Footprint(s.folder, size) - disk.Footprint(s.folder, p.size))
-	p.size = size
+// resize takes over paid bytes that the ledger counts already, in the same step:
+// counted twice for a moment, they could make another writer's flush fail.
+func (s *Store) resize(p *state, size, paid int64) {
+	growth := disk.Footprint(s.folder, size) - disk.Footprint(s.folder, p.size)
+	p.size, s.footprint = size, s.footprint+growth
+	s.ledger.Add(growth - paid)
 }
 
 func (s *Store) count(bytes int64) {
@@ -102,7 +106,7 @@ func (s *Store) List() []Info {
 }
 
 // allocate hands out a range that is never handed out again, even if writing it fails.
-func (s *Store) allocate(size int64) (h *handle, offset int64, err error) {
+func (s *Store) allocate(size, paid int64) (h *handle, offset int64, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.active == nil || s.active.size+size > s.packSize {
@@ -120,7 +124,7 @@ func (s *Store) allocate(size int64) (h *handle, offset int64, err error) {
 		return nil, 0, err
 	}
 	offset = s.active.size
-	s.resize(s.active, offset+size)
+	s.resize(s.active, offset+size, paid)
 	s.active.pending++
 	return h, offset, nil
 }
@@ -203,7 +207,7 @@ func (s *Store) Trim(id ID, size int64) error {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.resize(s.packs[id], size)
+	s.resize(s.packs[id], size, 0)
 	return nil
 }
 
