@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -62,12 +63,12 @@ func checkNesting(job Job) error {
 			"choose another mount point or --cache-dir", job.Point, cacheDir)
 	}
 	keyFile, err := secret.DefaultFile(&job.Settings)
-	if keyFile == "" || err != nil {
+	if keyFile = cmp.Or(job.Settings.KeyFile, keyFile); keyFile == "" || err != nil {
 		return err
 	}
 	if keyFile = mounts.RealPath(keyFile); mounts.Within(keyFile, job.Point) || mounts.Within(keyFile, cacheDir) {
 		return fmt.Errorf("the key %s must not lie inside the mount point or the cache folder; "+
-			"choose other folders, or a --key-file", keyFile)
+			"choose other folders, or a --key-file elsewhere", keyFile)
 	}
 	return nil
 }
