@@ -2,11 +2,12 @@ package harness
 
 import (
 	"bytes"
+	"crypto/aes"
+	"crypto/cipher"
 	"crypto/sha256"
 	"fmt"
 	"io/fs"
 	"maps"
-	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"testing"
@@ -24,7 +25,10 @@ const (
 // Random returns incompressible bytes, always the same for one seed.
 func Random(seed string, size int) []byte {
 	data := make([]byte, size)
-	_, _ = rand.NewChaCha8(sha256.Sum256([]byte(seed))).Read(data) // it cannot fail
+	key := sha256.Sum256([]byte(seed))
+	block, _ := aes.NewCipher(key[:16]) // the length is valid
+	// In assembly, which the race detector does not slow down.
+	cipher.NewCTR(block, key[16:]).XORKeyStream(data, data)
 	return data
 }
 

@@ -37,12 +37,15 @@ func DiskUse(dir string) (bytes int64, inodes int) {
 func Peak(t testing.TB, measure func() int64) (stop func() int64) {
 	done, peak := make(chan struct{}), make(chan int64)
 	go func() {
-		for highest := measure(); ; highest = max(highest, measure()) {
+		for highest := int64(0); ; {
+			start := time.Now()
+			highest = max(highest, measure())
+			pause := min(max(4*time.Since(start), 2*time.Millisecond), 50*time.Millisecond) // leaves the cores to the work
 			select {
 			case <-done:
 				peak <- max(highest, measure())
 				return
-			case <-time.After(2 * time.Millisecond):
+			case <-time.After(pause):
 			}
 		}
 	}()

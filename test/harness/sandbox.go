@@ -34,9 +34,10 @@ type Sandbox struct {
 func NewSandbox(t testing.TB) *Sandbox {
 	t.Helper()
 	NeedFUSE(t)
+	binary := Binary(t)
 	home, err := sharedTempDir()
 	Check(t, err)
-	s := &Sandbox{T: t, Home: home, Binary: Binary(t)}
+	s := &Sandbox{T: t, Home: home, Binary: binary}
 	t.Cleanup(s.close)
 	return s
 }
