@@ -1,0 +1,111 @@
+package remote
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"strings"
+	"sync/atomic"
+
+	"github.com/aws/aws-sdk-go-v2/aws"
+	awshttp "github.com/aws/aws-sdk-go-v2/aws/transport/http"
+	"github.com/aws/aws-sdk-go-v2/service/s3"
+)
+
+// A login page or a proxy's notice can come with status 200, and must not pass for success.
+var errNotS3 = errors.New("the endpoint's reply is not from S3; check the endpoint and any proxy")
+
+// bucket is the backend for S3.
+type bucket struct {
+	place      location
+	httpClient *awshttp.BuildableClient
+	session    atomic.Pointer[s3Session] // nil until first used
+}
+
+func newBucket(place location) *bucket {
+	return &bucket{place: place, httpClient: newHTTPClient()}
+}
+
+func (b *bucket) key(name string) *string { return new(folderPrefix(b.place.prefix) + name) }
+
+func (b *bucket) put(ctx context.Context, name string, data []byte) error {
+	return b.upload(ctx, name, data, nil)
+}
+
+func (b *bucket) create(ctx context.Context, name string, data []byte) error {
+	return b.upload(ctx, name, data, new("*"))
+}
+
+func (b *bucket) upload(ctx context.Context, name string, data []byte, ifNoneMatch *string) error {
+	api, err := b.connect(ctx)
+	if err != nil {
+		return err
+	}
+	// The SDK cuts the transport off from the body before it returns, so data needs no loan.
+	out, err := api.PutObject(ctx, &s3.PutObjectInput{
+		Bucket:      &b.place.bucket,
+		Key:         b.key(name),
+		Body:        bytes.NewReader(data),
+		IfNoneMatch: ifNoneMatch,
+	})
+	if err != nil {
+		return b.failure(err)
+	}
+	if out.ETag == nil {
+		return errNotS3
+	}
+	return nil
+}
+
+func (b *bucket) delete(ctx context.Context, name string) error {
+	api, err := b.connect(ctx)
+	if err != nil {
+		return err
+	}
+	if _, err = api.DeleteObject(ctx, &s3.DeleteObjectInput{Bucket: &b.place.bucket, Key: b.key(name)}); err == nil {
+		return nil
+	}
+	if err = b.failure(err); errors.Is(err, ErrNotFound) {
+		return nil
+	}
+	return err
+}
+
+func (b *bucket) list(ctx context.Context, folder, after, token string) (page, error) {
+	api, err := b.connect(ctx)
+	if err != nil {
+		return page{}, err
+	}
+	in := &s3.ListObjectsV2Input{Bucket: &b.place.bucket, Prefix: b.key(folderPrefix(folder)), Delimiter: new("/")}
+	if token != "" {
+		in.ContinuationToken = &token
+	} else if after != "" {
+		in.StartAfter = b.key(after)
+	}
+	out, err := api.ListObjectsV2(ctx, in)
+	if err != nil {
+		return page{}, b.failure(err)
+	}
+	if out.IsTruncated == nil {
+		return page{}, errNotS3
+	}
+
+	var p page
+	if *out.IsTruncated {
+		if p.next = aws.ToString(out.NextContinuationToken); p.next == "" {
+			return page{}, permanent(errors.New("the remote cut a listing short, and gave no token to continue it"))
+		}
+	}
+	add := func(key *string, size int64) {
+		if rest, ours := strings.CutPrefix(aws.ToString(key), *in.Prefix); ours {
+			p.objects = append(p.objects, Object{Name: folderPrefix(folder) + rest, Size: size})
+		}
+	}
+	for _, object := range out.Contents {
+		add(object.Key, aws.ToInt64(object.Size))
+	}
+	for _, subfolder := range out.CommonPrefixes {
+		add(subfolder.Prefix, 0)
+	}
+	return p, nil
+}

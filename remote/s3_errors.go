@@ -1,0 +1,95 @@
+package remote
+
+import (
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"regexp"
+	"strconv"
+	"time"
+
+	"github.com/aws/smithy-go"
+	smithyhttp "github.com/aws/smithy-go/transport/http"
+)
+
+var errPastEnd = errors.New("the range starts past the object's end")
+
+// errorCodePattern fits S3's codes, such as NoSuchKey. Any other text from a server may echo a credential.
+var errorCodePattern = regexp.MustCompile(`^[A-Z][a-z][A-Za-z]{0,62}$`)
+
+// failure turns an error of the SDK into one of ours.
+func (b *bucket) failure(err error) error {
+	if transport, ok := errors.AsType[*url.Error](err); ok {
+		return fmt.Errorf("cannot reach the remote: %w", transport.Err)
+	}
+	failed, ok := errors.AsType[*smithyhttp.ResponseError](err)
+	if !ok || failed.Response == nil || failed.Response.Response == nil || failed.Response.StatusCode == 0 {
+		return err
+	}
+	code := ""
+	if api, ok := errors.AsType[smithy.APIError](err); ok && errorCodePattern.MatchString(api.ErrorCode()) {
+		code = api.ErrorCode()
+	}
+	err = statusError(failed.Response.StatusCode, code, failed.Response.Header)
+	if errors.Is(err, ErrDenied) {
+		b.forgetSession()
+	}
+	return err
+}
+
+func statusError(status int, code string, header http.Header) error {
+	answer := fmt.Errorf("the remote answered %d", status)
+	if code != "" {
+		answer = fmt.Errorf("%w %s", answer, code)
+	}
+	switch {
+	case status < http.StatusMultipleChoices:
+		return errors.New("the remote's reply is cut short or is not from S3")
+	case code == "NoSuchBucket":
+		return ErrNoPlace
+	case code == "NoSuchKey" && status == http.StatusNotFound: // a bare 404 may be a proxy's
+		return ErrNotFound
+	case code == "RequestTimeTooSkewed":
+		return fmt.Errorf("%w: this machine's clock is wrong; set it", ErrDenied)
+	case status == http.StatusUnauthorized, status == http.StatusForbidden, code == "ExpiredToken", code == "InvalidToken":
+		return fmt.Errorf("%w: %w; check the AWS credentials and what they may do", ErrDenied, answer)
+	case status == http.StatusPreconditionFailed:
+		return ErrExists
+	case status == http.StatusRequestedRangeNotSatisfiable:
+		return errPastEnd
+	case status == http.StatusMovedPermanently, code == "AuthorizationHeaderMalformed":
+		return permanent(fmt.Errorf("%w; check region= and endpoint= in the remote's URL", answer))
+	case status == http.StatusNotImplemented:
+		return permanent(fmt.Errorf("%w; Larder needs a store with conditional writes (If-None-Match)", answer))
+	case isPassing(status, code):
+		return busyError{answer, retryAfter(header)}
+	}
+	return permanent(answer)
+}
+
+func isPassing(status int, code string) bool {
+	switch status {
+	case http.StatusTemporaryRedirect, http.StatusRequestTimeout, http.StatusConflict, http.StatusTooManyRequests:
+		return true
+	}
+	return status >= http.StatusInternalServerError || code == "RequestTimeout" || code == "IncompleteBody" || code == "BadDigest"
+}
+
+// retryAfter reads a Retry-After header, in seconds or as a date. It is 0 if there is none.
+func retryAfter(header http.Header) time.Duration {
+	value := header.Get("Retry-After")
+	if seconds, err := strconv.ParseUint(value, 10, 32); err == nil {
+		return time.Duration(seconds) * time.Second
+	}
+	until, err := http.ParseTime(value)
+	if err != nil {
+		return 0
+	}
+	// The server's own date makes this independent of our clock.
+	now, err := http.ParseTime(header.Get("Date"))
+	if err != nil {
+		now = time.Now()
+	}
+	return max(until.Sub(now), 0)
+}
