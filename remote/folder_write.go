@@ -156,11 +156,12 @@ func (f *folder) makeSubfolder(root *os.Root, name string) error {
 		return nil
 	}
 	err := root.Mkdir(name, 0o700)
-	if err != nil && !errors.Is(err, fs.ErrExist) {
+	if errors.Is(err, fs.ErrExist) {
+		if _, synced := f.syncedFolders.Load(name); synced {
+			return nil
+		}
+	} else if err != nil {
 		return err
-	}
-	if _, synced := f.syncedFolders.Load(name); synced && err != nil {
-		return nil
 	}
 	if err := syncFolder(root.Open(".")); err != nil {
 		return err
