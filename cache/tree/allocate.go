@@ -8,7 +8,8 @@ import (
 )
 
 // Allocate reserves room for the first write of each byte in a range, and
-// extends the file to cover it unless keepSize.
+// extends the file to cover it unless keepSize. With a remote it only extends
+// the file, since a writer then waits for room.
 func (f *File) Allocate(offset, length int64, keepSize bool) error {
 	return f.do(func(f *openFile) error {
 		if err := checkRange(offset, length); err != nil || length == 0 {
@@ -18,11 +19,22 @@ func (f *File) Allocate(offset, length int64, keepSize bool) error {
 			return err
 		}
 		t := f.tree
+		extend := func() error {
+			return f.changeSlots(space.Promised, func(x *txn, n *inode) error {
+				if x.changeAttrs(n); !keepSize && offset+length > n.Size {
+					return x.resize(n, offset+length)
+				}
+				return nil
+			})
+		}
+		if t.archive != nil {
+			return f.afterFlush(extend)
+		}
 		room, err := f.roomToReserve(offset, length)
 		if err != nil {
 			return err
 		}
-		if err := t.take(room, space.Growth); err != nil {
+		if err := t.take(t.ctx, room, space.Growth); err != nil {
 			return err
 		}
 		defer func() { t.ledger.Add(-room) }()
@@ -31,12 +43,7 @@ func (f *File) Allocate(offset, length int64, keepSize bool) error {
 			if err := f.reserve(offset, length, &room); err != nil {
 				return err
 			}
-			return f.changeSlots(space.Promised, func(x *txn, n *inode) error {
-				if x.changeAttrs(n); !keepSize && offset+length > n.Size {
-					return x.resize(n, offset+length)
-				}
-				return nil
-			})
+			return extend()
 		})
 	})
 }

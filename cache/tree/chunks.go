@@ -47,6 +47,9 @@ func (t *Tree) seal(plain []byte, held *int64) (sealed, error) {
 	if t.packs.Unsynced() > maxUnsyncedPacks {
 		wish(t.syncWish)
 	}
+	if t.uplink != nil && t.packs.Started() > t.uplink.packsAtCut.Load()+eagerPacks && t.uplink.state().failure == nil {
+		wish(t.uplink.wish)
+	}
 	return sealed{Chunk: chunk, fresh: true}, nil
 }
 
@@ -97,6 +100,7 @@ func (x *txn) move(c *record.Chunk, to pack.Chunk) error {
 	if err := x.unplace(c); err != nil {
 		return err
 	}
+	x.OnCommit(func() { x.tree.packs.MovePin(c.Range(), to.Range()) })
 	placement := index.SameSize
 	if len(to.Frames) > len(c.Frames) {
 		placement = index.Scattered
@@ -104,15 +108,26 @@ func (x *txn) move(c *record.Chunk, to pack.Chunk) error {
 	return x.place(&record.Chunk{Chunk: to, References: c.References}, placement)
 }
 
+func (x *txn) moveIfStillAt(old *pack.Chunk, to pack.Chunk) error {
+	c, err := x.findChunk(old.Sum)
+	if err != nil || c == nil || c.Range() != old.Range() {
+		return err
+	}
+	return x.move(c, to)
+}
+
 func (x *txn) place(c *record.Chunk, placement index.Placement) error {
-	x.Put(record.ChunkKey(c.Sum), c.Encode(), placement)
+	x.putShared(record.ChunkKey(c.Sum), c.Encode(), placement)
 	x.Put(record.PlaceKey(&c.Chunk), c.Sum[:], index.Appended)
 	return x.addLive(c.Pack, c.StoredSize(), int64(c.Offset)+c.StoredSize())
 }
 
 func (x *txn) unplace(c *record.Chunk) error {
 	x.Delete(record.PlaceKey(&c.Chunk))
-	x.OnCommit(func() { x.tree.packsFreed.Store(true) })
+	x.OnCommit(func() {
+		x.tree.packsFreed.Store(true)
+		x.tree.pins.loose.Store(true)
+	})
 	return x.addLive(c.Pack, -c.StoredSize(), 0)
 }
 
@@ -122,33 +137,33 @@ func (x *txn) addLive(id pack.ID, bytes, end int64) error {
 		return err
 	}
 	totals.Stored += bytes
-	value, err := x.Get(record.PackKey(id))
+	use, there, err := x.packRecord(id)
 	if err != nil {
 		return err
 	}
-	use, placement := record.Pack{}, index.Scattered
-	if value != nil {
-		if use, err = record.DecodePack(value); err != nil {
-			return err
-		}
-		placement = index.SameSize
+	if use.Live, use.End = use.Live+bytes, max(use.End, end); x.tree.importing {
+		use.Stage = record.Committed
 	}
-	use = record.Pack{Live: use.Live + bytes, End: max(use.End, end)}
 	switch {
 	case use.Live < 0:
 		return missing("a pack's record")
-	case use.Live == 0:
-		x.Delete(record.PackKey(id))
+	case use.Live == 0 && !x.tree.importing: // a commit says itself what it deletes
+		x.deleteShared(record.PackKey(id))
+	case there:
+		x.Put(record.PackKey(id), use.Encode(), index.SameSize)
 	default:
-		x.Put(record.PackKey(id), use.Encode(), placement)
+		x.putShared(record.PackKey(id), use.Encode(), index.Scattered)
 	}
 	return nil
 }
 
-func (x *txn) retain(ref record.ChunkRef) error {
+func (x *txn) retain(ref record.ChunkRef, pinned bool) error {
 	c, err := x.chunk(ref.Sum)
 	if err != nil {
 		return err
+	}
+	if pinned {
+		x.OnCommit(func() { x.tree.packs.Pin(c.Range()) })
 	}
 	c.References++
 	x.Put(record.ChunkKey(c.Sum), c.Encode(), index.SameSize)
@@ -160,11 +175,11 @@ func (x *txn) release(ref record.ChunkRef) error {
 	if err != nil {
 		return err
 	}
-	if c.References--; c.References > 0 {
+	if c.References--; c.References > 0 || x.tree.importing {
 		x.Put(record.ChunkKey(c.Sum), c.Encode(), index.SameSize)
 		return nil
 	}
-	x.Delete(record.ChunkKey(c.Sum))
+	x.deleteShared(record.ChunkKey(c.Sum))
 	x.OnCommit(func() { x.tree.tiers.Forget(ref.Sum, ref.Length) })
 	return x.unplace(c)
 }

@@ -13,7 +13,7 @@ import (
 	"github.com/larderfs/larder/crypto"
 )
 
-// All in this file needs roomMu.
+// All in this file that changes packs needs roomMu.
 
 // skipList holds the keys of packs and slots that one search for room could not rewrite.
 type skipList map[string]bool
@@ -25,41 +25,55 @@ type packUse struct {
 	gain int64
 }
 
-// surveyPacks describes the packs that have no chunk on its way into the index.
-func (t *Tree) surveyPacks() ([]packUse, error) {
-	infos := t.packs.List() // before the records: a finished, settled pack only loses chunks
-	uses := make(map[string]record.Pack, len(infos))
-	err := t.view(func(x *txn) error {
-		return scanDecoded(x, record.PackTable, "", record.DecodePack, func(key string, use record.Pack) bool {
-			uses[key] = use
-			return true
+func notClean(p pack.Info) bool { return !p.Clean }
+func settled(p pack.Info) bool  { return !p.Pending }
+func movable(p pack.Info) bool  { return !p.Pending && !p.Clean }
+
+// surveyPacks describes the local packs that match.
+func (t *Tree) surveyPacks(matches func(pack.Info) bool) (survey []packUse, err error) {
+	// Before the records: a finished, settled pack only loses chunks.
+	infos := slices.DeleteFunc(t.packs.List(), func(p pack.Info) bool { return !matches(p) })
+	for batch := range slices.Chunk(infos, batchChanges) {
+		err := t.view(func(x *txn) error {
+			for _, info := range batch {
+				use, _, err := x.packRecord(info.ID)
+				if err != nil {
+					return err
+				}
+				survey = append(survey, packUse{Info: info, Pack: use, gain: t.gain(info, use)})
+			}
+			return nil
 		})
-	})
-	var survey []packUse
-	for _, info := range infos {
-		if info.Pending {
-			continue
+		if err != nil {
+			return nil, err
 		}
-		p := packUse{Info: info, Pack: uses[record.PackKey(info.ID)]}
-		p.gain = p.Size - p.Live
-		if !p.Active && p.Size < t.plan.Pack/16 { // each start leaves a short pack
-			p.gain = disk.Footprint(t.folder, p.Size) - p.Live
-		}
-		survey = append(survey, p)
 	}
-	return survey, err
+	return survey, nil
 }
+
+// gain is 0 for a pack that is on the remote or on its way: that is evicted, not compacted.
+func (t *Tree) gain(p pack.Info, use record.Pack) int64 {
+	switch {
+	case use.Stage != record.Unsent || t.isSending(p.ID):
+		return 0
+	case !p.Active && p.Size < t.plan.Pack/16: // each start leaves a short pack
+		return disk.Footprint(t.folder, p.Size) - use.Live
+	}
+	return p.Size - use.Live
+}
+
+func (t *Tree) isSending(id pack.ID) bool { return t.uplink != nil && t.uplink.isSending(id) }
 
 // dropDeadPacks deletes the packs that hold no chunk, and the ends that no record names.
 func (t *Tree) dropDeadPacks() error {
-	survey, err := t.surveyPacks()
+	survey, err := t.surveyPacks(settled)
 	if err != nil {
 		return err
 	}
 	var doomed []packUse
 	for _, p := range survey {
 		if p.Live > 0 {
-			if !p.Active && p.Size > p.End {
+			if !p.Active && p.Stage == record.Unsent && p.Size > p.End {
 				doomed = append(doomed, p)
 			}
 		} else if t.packs.Finish(p.ID) {
@@ -73,6 +87,8 @@ func (t *Tree) dropDeadPacks() error {
 			}
 		}
 	}
+	// After the records: a round that began before they were read may still need the pack.
+	doomed = slices.DeleteFunc(doomed, func(p packUse) bool { return !p.Clean && t.isSending(p.ID) })
 	if len(doomed) == 0 {
 		return nil
 	}
@@ -91,7 +107,7 @@ func (t *Tree) dropDeadPacks() error {
 
 // compactBest compacts the pack with the best yield, if all packs together would free atLeast.
 func (t *Tree) compactBest(atLeast int64, skipped skipList) (bool, error) {
-	survey, err := t.surveyPacks()
+	survey, err := t.surveyPacks(movable)
 	if err != nil {
 		return false, err
 	}
@@ -116,11 +132,11 @@ func (t *Tree) compactAll(worth func(packUse) bool) error {
 	if err := t.dropDeadPacks(); err != nil {
 		return err
 	}
-	survey, err := t.surveyPacks()
+	survey, err := t.surveyPacks(movable)
 	if err != nil {
 		return err
 	}
-	survey = slices.DeleteFunc(survey, func(p packUse) bool { return !worth(p) })
+	survey = slices.DeleteFunc(survey, func(p packUse) bool { return p.Stage != record.Unsent || !worth(p) })
 	for _, p := range survey {
 		t.packs.Finish(p.ID) // so that nothing is moved into it
 	}
@@ -200,11 +216,7 @@ func (t *Tree) moveChunks(chunks []pack.Chunk) (moved bool, err error) {
 	}
 	err = t.tryUpdate(space.Upkeep, func(x *txn) error {
 		for i, old := range chunks {
-			c, err := x.findChunk(old.Sum)
-			if err == nil && c != nil && c.Pack == old.Pack && c.Offset == old.Offset {
-				err = x.move(c, copies[i])
-			}
-			if err != nil {
+			if err := x.moveIfStillAt(&old, copies[i]); err != nil {
 				return err
 			}
 		}

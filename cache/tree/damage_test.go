@@ -222,7 +222,7 @@ func TestARefusedFolderIsLeftUntouched(t *testing.T) {
 		}
 	}
 	refuse(s.sim.Root, Options{Secret: []byte("another")}, ErrWrongSecret)
-	must(t, os.WriteFile(filepath.Join(s.sim.Root, header.Names[1]), header.Encode(Format+1, nil), 0o600))
+	must(t, os.WriteFile(filepath.Join(s.sim.Root, header.Names[1]), header.Frame(Format+1, nil), 0o600))
 	refuse(s.sim.Root, Options{Secret: []byte("test secret")}, ErrNewerFormat)
 
 	foreign := t.TempDir()

@@ -93,11 +93,11 @@ func (x *txn) findToChange(folder Ino, name string) (spot, error) {
 
 // addName gives n a name that is free.
 func (x *txn) addName(folder *inode, link record.Link, name string, n *inode) {
-	x.Put(link.EntryKey(), record.Entry{Inode: uint64(n.ino), Type: n.kind(), Name: name}.Encode(), index.Scattered)
+	x.putShared(link.EntryKey(), record.Entry{Inode: uint64(n.ino), Type: n.kind(), Name: name}.Encode(), index.Scattered)
 	if n.Links == 0 {
 		n.Home = link
 	} else {
-		x.Put(link.Key(uint64(n.ino)), nil, index.Scattered)
+		x.putShared(link.Key(uint64(n.ino)), nil, index.Scattered)
 	}
 	n.Links++
 	if n.isFolder() {
@@ -112,7 +112,7 @@ func (x *txn) addName(folder *inode, link record.Link, name string, n *inode) {
 
 // dropName takes one of n's names away.
 func (x *txn) dropName(folder *inode, link record.Link, n *inode) error {
-	x.Delete(link.EntryKey())
+	x.deleteShared(link.EntryKey())
 	folder.Size--
 	x.changeAttrs(n)
 	x.changeContent(folder)
@@ -126,7 +126,7 @@ func (x *txn) dropName(folder *inode, link record.Link, n *inode) error {
 	case n.Links == 0:
 		n.Home = record.Link{}
 	case link != n.Home:
-		x.Delete(link.Key(uint64(n.ino)))
+		x.deleteShared(link.Key(uint64(n.ino)))
 	default:
 		key, _, err := x.first(n.key(record.LinkTable), "")
 		if err != nil {
@@ -135,15 +135,15 @@ func (x *txn) dropName(folder *inode, link record.Link, n *inode) error {
 		if key == "" {
 			return missing("a hard link")
 		}
-		x.Delete(key)
+		x.deleteShared(key)
 		n.Home = record.LinkFromKey(key)
 	}
 	return nil
 }
 
-// isWithin says whether a folder is top or lies below it.
-func (x *txn) isWithin(folder, top Ino) (bool, error) {
-	for folder != top {
+// isWithin says whether a folder is one that matches, or lies below one.
+func (x *txn) isWithin(folder Ino, matches func(Ino) bool) (bool, error) {
+	for !matches(folder) {
 		if folder == Root || folder == 0 {
 			return false, nil
 		}
@@ -156,8 +156,11 @@ func (x *txn) isWithin(folder, top Ino) (bool, error) {
 	return true, nil
 }
 
-// isPartial says whether any of n's names lies under [Partial].
-func (x *txn) isPartial(n *inode) (bool, error) {
+// isBelow says whether n matches, or any of its names lies below a folder that does.
+func (x *txn) isBelow(n *inode, matches func(Ino) bool) (bool, error) {
+	if matches(n.ino) {
+		return true, nil
+	}
 	folders := []Ino{Ino(n.Home.Folder)}
 	if !n.isFolder() && n.Links > 1 {
 		err := x.Scan(n.key(record.LinkTable), "", func(key string, _ []byte) bool {
@@ -169,9 +172,13 @@ func (x *txn) isPartial(n *inode) (bool, error) {
 		}
 	}
 	for _, folder := range slices.Compact(folders) {
-		if within, err := x.isWithin(folder, Partial); within || err != nil {
+		if within, err := x.isWithin(folder, matches); within || err != nil {
 			return within, err
 		}
 	}
-	return n.ino == Partial, nil
+	return false, nil
+}
+
+func (x *txn) isPartial(n *inode) (bool, error) {
+	return x.isBelow(n, func(ino Ino) bool { return ino == Partial })
 }

@@ -1,14 +1,17 @@
 package tree
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"sync"
 	"syscall"
 	"time"
 
 	"github.com/dustin/go-humanize"
 
+	"github.com/larderfs/larder/cache/internal/archive"
 	"github.com/larderfs/larder/cache/internal/codec"
 	"github.com/larderfs/larder/cache/internal/disk"
 	"github.com/larderfs/larder/cache/internal/header"
@@ -27,7 +30,55 @@ var (
 	ErrNoCache = header.ErrAbsent
 	// ErrForeignFolder means that the folder holds other files, and no cache.
 	ErrForeignFolder = errors.New("the folder is neither empty nor a Larder cache")
+	// ErrNoRemote means that a call needs a remote, and the cache holds the only copy.
+	ErrNoRemote = errors.New("there is no remote, so the cache holds the only copy")
+	// ErrPinnedAbove means that a folder above keeps a file pinned.
+	ErrPinnedAbove = errors.New("a folder above it is pinned")
 )
+
+// What a [*RemoteError] can wrap, besides the errors of package remote, [ErrWrongSecret],
+// [ErrNewerFormat] and [ErrDamaged].
+var (
+	// ErrRemoteEmpty means that a store was expected there. It may be on a drive that is not mounted.
+	ErrRemoteEmpty = archive.ErrEmpty
+	// ErrRemoteForeign means that it holds other files, and no store.
+	ErrRemoteForeign = archive.ErrForeign
+	ErrOtherStore    = archive.ErrOtherStore
+	ErrRolledBack    = errors.New("the remote has been rolled back: it lacks commits that this cache has seen")
+	// ErrOvertaken means that another machine has published. This one keeps all that it has, and sends nothing.
+	ErrOvertaken = errors.New("another machine has published to the remote, so this one has stopped sending; " +
+		"with nothing unsent, mounting again reads its changes")
+)
+
+// RemoteError is a failure of the remote, or a reason to refuse it. It never matches a [syscall.Errno].
+type RemoteError struct{ Cause error }
+
+func (e *RemoteError) Error() string { return "remote: " + e.Cause.Error() }
+
+// Is looks at the cause.
+func (e *RemoteError) Is(target error) bool {
+	_, isErrno := target.(syscall.Errno)
+	return !isErrno && target != fs.ErrNotExist && errors.Is(e.Cause, target)
+}
+
+func onRemote(err error) error {
+	if _, already := errors.AsType[*RemoteError](err); already || err == nil {
+		return err
+	}
+	return &RemoteError{err}
+}
+
+// TooLargeError means that files which should all be local cannot be. It matches ENOSPC.
+type TooLargeError struct {
+	FullError
+	// Size is what they take.
+	Size int64
+}
+
+func (e *TooLargeError) Error() string {
+	return fmt.Sprintf("holding %s takes a limit of %d MiB, and the cache's is %s",
+		humanize.IBytes(uint64(e.Size)), (e.Needed+1<<20-1)>>20, humanize.IBytes(uint64(e.Limit)))
+}
 
 // FullError means that something does not fit the size limit. It matches ENOSPC.
 type FullError struct {
@@ -62,6 +113,8 @@ func (t *Tree) note(err error) error {
 		return err
 	}
 	switch {
+	case errors.Is(err, context.Canceled), errors.Is(err, context.DeadlineExceeded) && !isRemote(err):
+		return err
 	case errors.Is(err, index.ErrReadOnly):
 		return syscall.EROFS
 	case errors.Is(err, disk.ErrFull):
@@ -72,7 +125,7 @@ func (t *Tree) note(err error) error {
 }
 
 func (t *Tree) report(err error) {
-	if err == nil || errors.Is(err, ErrClosed) {
+	if err == nil || errors.Is(err, ErrClosed) || errors.Is(err, context.Canceled) {
 		return
 	}
 	kind := kindOf(err)
@@ -85,14 +138,23 @@ func (t *Tree) report(err error) {
 	}
 	p.mu.Unlock()
 	switch {
-	case fresh && kind == kindFull:
+	case fresh && (kind == kindFull || kind == kindOffline):
 		t.log.Info(kind)
 	case fresh:
 		t.log.Error(kind)
 	}
 }
 
-const kindFull = "the cache is full"
+// These two are part of everyday life.
+const (
+	kindFull    = "the cache is full"
+	kindOffline = "the remote is offline"
+)
+
+func isRemote(err error) bool {
+	_, is := errors.AsType[*RemoteError](err)
+	return is
+}
 
 // kindOf describes an error in words that are safe to write to the log.
 func kindOf(err error) string {
@@ -104,6 +166,10 @@ func kindOf(err error) string {
 		return kindFull
 	case errors.Is(err, ErrDamaged):
 		return "stored data is damaged"
+	case isFinal(err):
+		return "sending has stopped: the remote is not as this cache left it"
+	case isRemote(err):
+		return kindOffline
 	}
 	if host, ok := errors.AsType[*disk.Error](err); ok {
 		if errno, ok := errors.AsType[syscall.Errno](host.Cause); ok {

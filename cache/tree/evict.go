@@ -38,7 +38,7 @@ func (t *Tree) saveUses() error {
 				} else if err != nil {
 					return err
 				}
-				n.Used, n.changed = max(n.Used, uses[ino]), true
+				n.Used, n.changedLocally = max(n.Used, uses[ino]), true
 				totals.Clock = max(totals.Clock, int64(n.Used))
 			}
 			return nil
@@ -79,8 +79,8 @@ func (x *txn) evictable(n *inode) (bool, error) {
 	if !n.isFile() || n.Links == 0 || !x.tree.files.idle(n.ino) {
 		return false, nil
 	}
-	partial, err := x.isPartial(n)
-	return !partial, err
+	kept, err := x.isBelow(n, func(ino Ino) bool { return ino == Partial || x.tree.pins.roots[ino] })
+	return !kept, err
 }
 
 // findVictims returns the least recently used files, oldest first.

@@ -36,11 +36,15 @@ type openFile struct {
 	end          int64
 	bytes        int64
 	mtime, since time.Time
+	stream       stream
 }
 
 // Open opens a regular file. That counts as a use of it.
 func (t *Tree) Open(ino Ino) (f *File, err error) {
 	err = t.viewFile(ino, func(n *inode) { f = t.open(n) })
+	if err == nil && t.archive != nil {
+		t.files.noteOpened(ino)
+	}
 	return f, t.note(err)
 }
 

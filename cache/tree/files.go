@@ -15,6 +15,42 @@ type files struct {
 	clock     uint64
 	// uses holds the last use of files until it is stored.
 	uses map[Ino]uint64
+	// With a remote: the files opened lately, and those whose blocks have not been told yet.
+	seen   map[Ino]bool
+	opened []opened
+}
+
+type opened struct {
+	ino   Ino
+	again bool
+}
+
+// A file that is opened again within this many others counts as in steady use.
+const maxSeen = 1 << 16
+
+func (fs *files) noteOpened(ino Ino) {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	if len(fs.seen) >= maxSeen || fs.seen == nil {
+		fs.seen = map[Ino]bool{}
+	}
+	if now := (opened{ino, fs.seen[ino]}); len(fs.opened) < maxSeen && (len(fs.opened) == 0 || fs.opened[len(fs.opened)-1] != now) {
+		fs.opened = append(fs.opened, now)
+	}
+	fs.seen[ino] = true
+}
+
+func (fs *files) takeOpened() (list []opened) {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	list, fs.opened = fs.opened, nil
+	return list
+}
+
+func (fs *files) count() int {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	return len(fs.open)
 }
 
 func newFiles() files {

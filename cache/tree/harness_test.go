@@ -27,15 +27,16 @@ func openQuietly(folder disk.Folder, o Options) (*Tree, error) {
 	if o.Secret == nil {
 		o.Secret = []byte("test secret")
 	}
+	o.cost = cheapCost
 	o, err := o.withDefaults()
 	if err != nil {
 		return nil, err
 	}
-	key, err := unlock(folder, o, cheapCost)
+	id, h, err := identify(folder, o)
 	if err != nil {
 		return nil, err
 	}
-	return openFolder(folder, key, o)
+	return openFolder(folder, id, h, o)
 }
 
 func openDir(dir string, o Options) (*Tree, error) {
@@ -203,7 +204,7 @@ func (t *Tree) content(attr Attr) ([]byte, error) {
 		copy(content[filled:], content[:filled])
 	}
 	err := t.withFile(attr.Ino, func(f *openFile) error {
-		n, err := f.read(content, 0)
+		n, err := f.read(t.ctx, content, 0)
 		if err == nil && int64(n) != attr.Size {
 			err = io.ErrUnexpectedEOF
 		}

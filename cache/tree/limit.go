@@ -10,7 +10,7 @@ import (
 // applyLimit fits the store to its limit at start-up. last is the one that it was fitted to.
 func (t *Tree) applyLimit(last int64) error {
 	limit := t.plan.Limit
-	if t.options.ReadOnly {
+	if t.untouched() {
 		if used := t.onDisk(); used > limit {
 			return &FullError{Limit: limit, Needed: used}
 		}
@@ -48,8 +48,11 @@ func (t *Tree) prune(last int64) error {
 	if err := t.collect(); err != nil {
 		return err
 	}
-	needed, err := t.needed()
-	if err != nil {
+	t.evictMu.Lock()
+	err := t.refreshPins(true)
+	t.evictMu.Unlock()
+	needed, neededErr := t.needed()
+	if err = errors.Join(err, neededErr); err != nil {
 		return err
 	}
 	if needed > t.plan.Capacity() {
@@ -58,6 +61,9 @@ func (t *Tree) prune(last int64) error {
 		}
 	}
 	over := func() bool { return t.ledger.Taken() > t.plan.Limit-t.plan.Margin(space.Growth) }
+	if _, err := t.evictClean(func() int64 { return t.ledger.Taken() - t.plan.Limit + t.plan.Margin(space.Growth) }); err != nil {
+		return err
+	}
 	if over() {
 		if _, err := t.index.Shrink(64); err != nil {
 			return err
@@ -90,7 +96,7 @@ func (t *Tree) evictToFit(needed int64) error {
 		}
 	}
 	if kept > t.plan.Capacity() {
-		return &FullError{Limit: t.plan.Limit, Needed: space.LimitFor(min(kept, needed))}
+		return t.needsCapacity(min(kept, needed))
 	}
 	for evicted := true; evicted && needed > t.plan.Capacity(); {
 		var err error

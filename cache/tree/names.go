@@ -179,6 +179,7 @@ func (t *Tree) Link(file, folder Ino, name string, replace bool) (attr Attr, err
 				return err
 			}
 		}
+		x.noteNewName(n, s.folder)
 		x.addName(s.folder, s.link, name, n)
 		attr = t.attrOf(n)
 		return nil

@@ -1,14 +1,15 @@
 package tree
 
 import (
+	"context"
 	"errors"
 	"os"
 	"runtime"
-	"slices"
 	"strings"
 	"syscall"
 	"time"
 
+	"github.com/larderfs/larder/cache/internal/archive"
 	"github.com/larderfs/larder/cache/internal/codec"
 	"github.com/larderfs/larder/cache/internal/disk"
 	"github.com/larderfs/larder/cache/internal/header"
@@ -32,8 +33,8 @@ func Exists(dir string) (bool, error) {
 	} else if err != nil {
 		return false, err
 	}
-	wrapped, err := readHeader(host)
-	return wrapped != nil, errors.Join(err, host.Close())
+	h, err := readHeader(host)
+	return h != nil, errors.Join(err, host.Close())
 }
 
 // Open opens the store in dir, and creates both if need be. If the store is
@@ -43,77 +44,41 @@ func Open(dir string, o Options) (*Tree, error) {
 	if err != nil {
 		return nil, err
 	}
-	host, err := disk.OpenHost(dir, o.ReadOnly)
+	_, statErr := os.Stat(dir)
+	host, err := disk.OpenHost(dir, o.Salvage || (o.ReadOnly && o.Remote == ""))
 	if o.ReadOnly && errors.Is(err, os.ErrNotExist) {
 		return nil, ErrNoCache
 	} else if err != nil {
 		return nil, err
 	}
-	key, err := unlock(host, o, crypto.DefaultCost())
-	if err == nil && !o.ReadOnly {
-		err = host.MakePrivate()
+	id, h, err := identify(host, o)
+	if err == nil && !o.untouched(id) {
+		err = host.MakeWritable()
 	}
 	var t *Tree
 	if err == nil {
-		t, err = openFolder(host, key, o)
+		t, err = openFolder(host, id, h, o)
 	}
 	if err != nil {
-		return nil, errors.Join(err, host.Close())
+		if err = errors.Join(err, host.Close()); statErr != nil {
+			_ = os.Remove(dir) // fails unless it is still empty
+		}
+		return nil, err
 	}
 	t.unlock = host.Close
 	t.startUpkeep()
 	return t, nil
 }
 
-// readHeader returns the wrapped key, or nil for a folder in which a store may be made.
-func readHeader(folder disk.Folder) ([]byte, error) {
-	wrapped, err := header.Read(folder)
-	if !errors.Is(err, header.ErrAbsent) {
-		return wrapped, err
-	}
-	entries, err := folder.List(".")
-	if err != nil {
-		return nil, err
-	}
-	if holds(entries, index.FileName) && holds(entries, journal.Dir) {
-		return nil, codec.Damaged("the header, which holds the wrapped key,", "both copies are missing")
-	}
-	for _, e := range entries {
-		if e.Name != "lost+found" && e.Name != header.Names[0]+disk.TempSuffix && !strings.HasPrefix(e.Name, SidePrefix) {
-			return nil, ErrForeignFolder
+func openFolder(folder disk.Folder, id identity, h *header.Header, o Options) (t *Tree, err error) {
+	if !o.untouched(id) {
+		// This also mends a damaged copy, which a full disk may put off.
+		if err := header.Write(folder, h); err != nil && (!errors.Is(err, disk.ErrFull) || !header.Holds(folder, h)) {
+			return nil, err
 		}
 	}
-	return nil, nil
-}
-
-func holds(entries []disk.Entry, name string) bool {
-	return slices.ContainsFunc(entries, func(e disk.Entry) bool { return e.Name == name })
-}
-
-// unlock returns the store's key, which it draws first for a new store.
-func unlock(folder disk.Folder, o Options, cost crypto.Cost) (*crypto.MasterKey, error) {
-	wrapped, err := readHeader(folder)
-	switch {
-	case err != nil:
-		return nil, err
-	case wrapped == nil && o.ReadOnly:
-		return nil, ErrNoCache
-	case wrapped == nil:
-		key := crypto.NewMasterKey()
-		return key, header.Write(folder, key.Wrap(o.Secret, cost))
-	}
-	key, err := crypto.Unwrap(o.Secret, wrapped)
-	if err != nil || o.ReadOnly {
-		return key, err
-	}
-	if err := header.Write(folder, wrapped); !errors.Is(err, disk.ErrFull) { // mends a damaged copy
-		return key, err
-	}
-	return key, nil
-}
-
-func openFolder(folder disk.Folder, key *crypto.MasterKey, o Options) (t *Tree, err error) {
-	o.Secret = nil
+	key := id.key
+	o.Secret, o.Evict = nil, o.Evict && id.store == nil
 	plan := space.NewPlan(o.MaxSize)
 	t = &Tree{
 		options: o, log: o.Logger, folder: folder, unlock: func() error { return nil },
@@ -122,18 +87,24 @@ func openFolder(folder disk.Folder, key *crypto.MasterKey, o Options) (t *Tree, 
 		files:    newFiles(),
 		sealers:  make(chan struct{}, min(runtime.GOMAXPROCS(0), 8)),
 		problems: problems{logged: map[string]time.Time{}},
-		stop:     make(chan struct{}), syncWish: make(chan struct{}, 1),
+		syncWish: make(chan struct{}, 1), maintenance: make(chan struct{}, 1), identity: id,
 	}
 	if t.packs, err = pack.Open(folder, key, t.ledger, plan.Pack); err != nil {
 		return nil, err
 	}
-	t.tiers = tier.NewChain(o.tierMemory(), t.packs)
+	t.ctx, t.cancel = context.WithCancel(context.Background())
+	if id.store != nil {
+		t.archive, t.uplink = archive.New(id.store, key), newUplink()
+		t.remote = tier.NewRemote(t.ctx, source{t}, t.packs, o.fetchMemory())
+	}
+	t.tiers = tier.NewChain(o.tierMemory(), t.packs, t.remote)
 	if err = t.openIndex(key); err == nil {
 		if err = t.resume(); err != nil {
 			err = errors.Join(err, t.index.Abandon())
 		}
 	}
 	if err != nil {
+		t.cancel()
 		t.packs.Close()
 		return nil, err
 	}
@@ -143,7 +114,7 @@ func openFolder(folder disk.Folder, key *crypto.MasterKey, o Options) (t *Tree, 
 func (t *Tree) openIndex(key *crypto.MasterKey) error {
 	o := index.Options{
 		Folder: t.folder, Key: key, Tables: record.Tables(), Plan: t.plan, Ledger: t.ledger, Ballast: t.ballast,
-		ReadOnly: t.options.ReadOnly, Salvage: t.options.Salvage, SyncData: t.packs.Sync, CheckData: t.checkData,
+		ReadOnly: t.untouched(), Salvage: t.options.Salvage, SyncData: t.packs.Sync, CheckData: t.checkData,
 	}
 	entries, err := t.folder.List(".")
 	if err != nil {
@@ -174,7 +145,7 @@ func (t *Tree) checkData(changes []index.Change) error {
 		if !placed[c.Key] || t.options.Salvage {
 			continue
 		}
-		chunk, err := record.DecodeChunk(crypto.Sum([]byte(c.Key[1:])), c.Value)
+		chunk, err := record.DecodeChunk(record.ChunkSum(c.Key), c.Value)
 		if err != nil {
 			return err
 		}
@@ -190,41 +161,74 @@ func (t *Tree) checkData(changes []index.Change) error {
 	return nil
 }
 
-// resume takes up the stored counters, and fits the store to its limit.
+// resume takes up the stored counters, fits the store to its limit, and meets its remote.
 func (t *Tree) resume() error {
+	if t.options.Salvage {
+		return nil
+	}
+	totals, err := t.ensureTotals()
+	if err != nil {
+		return err
+	}
+	t.files.clock = uint64(totals.Clock)
+	t.ledger.Add(t.reservedRoom(totals.Reserved))
+	t.orphansWait.Store(true)
+	t.packsFreed.Store(true)
+	if err := t.loadPins(); err != nil {
+		return err
+	}
+	if t.archive != nil {
+		// Pruning purges orphans, which must wait until it is known whether another machine went on.
+		t.ledger.SetLimit(t.plan, max(t.plan.Limit, totals.Limit))
+		if err := errors.Join(t.join(), t.loadPins()); err != nil {
+			return err
+		}
+		t.ledger.SetLimit(t.plan, t.plan.Limit)
+	}
+	if err := t.plant(); err != nil {
+		return err
+	}
+	return t.applyLimit(totals.Limit)
+}
+
+func (t *Tree) ensureTotals() (record.Totals, error) {
 	var stored []byte
 	err := t.index.View(func(tx *index.Tx) (err error) {
 		stored, err = tx.Get(record.TotalsKey)
 		return err
 	})
 	switch {
-	case t.options.Salvage:
-		return nil
 	case err != nil:
-		return err
-	case stored == nil && t.options.ReadOnly:
-		return ErrNoCache
-	case stored == nil:
-		return t.plant()
+		return record.Totals{}, err
+	case stored != nil:
+		return record.DecodeTotals(stored)
+	case t.untouched():
+		return record.Totals{}, ErrNoCache
+	case len(t.packs.List()) > 0:
+		return record.Totals{}, codec.Damaged("the index", "it is empty, though there are packs")
 	}
-	totals, err := record.DecodeTotals(stored)
-	if err != nil {
-		return err
-	}
-	t.files.clock = uint64(totals.Clock)
-	t.ledger.Add(reservedCost(totals.Reserved))
-	t.orphansWait.Store(true)
-	t.packsFreed.Store(true)
-	return t.applyLimit(totals.Limit)
+	totals := record.Totals{Limit: t.plan.Limit}
+	return totals, t.tryUpdate(space.Growth, func(x *txn) error {
+		if x.sums = &totals; t.archive != nil {
+			x.Put(record.HeadKey, (&record.Head{Generation: 1, Importing: true}).Encode(), index.Scattered)
+		}
+		return nil
+	})
 }
 
 // plant makes the folders of a new tree.
 func (t *Tree) plant() error {
-	if len(t.packs.List()) > 0 {
-		return codec.Damaged("the index", "it is empty, though there are packs")
+	if totals, err := t.totals(); err != nil || totals.Inodes > 0 {
+		return err
+	} else if t.options.ReadOnly {
+		return ErrNoCache
 	}
 	err := t.tryUpdate(space.Growth, func(x *txn) error {
-		x.sums = &record.Totals{NextInode: int64(Root), Limit: t.plan.Limit}
+		totals, err := x.totals()
+		if err != nil {
+			return err
+		}
+		totals.NextInode = int64(Root)
 		spec := Spec{Mode: syscall.S_IFDIR | 0o755, UID: uint32(os.Geteuid()), GID: uint32(os.Getegid())}
 		root, err := x.newInode(spec)
 		if err != nil {
@@ -234,12 +238,13 @@ func (t *Tree) plant() error {
 		if err != nil {
 			return err
 		}
-		root.Links, x.sums.NextInode = 2, int64(FirstIno)
+		root.Links, totals.NextInode = 2, int64(FirstIno)
 		x.addName(root, x.link(Root, PartialName), PartialName, partial)
 		return nil
 	})
-	if err != nil {
-		return err
+	if err = errors.Join(err, t.index.Sync()); err == nil && t.archive != nil {
+		// So that the next machine finds a tree, and plants none of its own. A failure shows as offline.
+		_ = t.exchange(t.ctx, true)
 	}
-	return t.index.Sync()
+	return err
 }

@@ -9,6 +9,8 @@ import (
 
 	"github.com/larderfs/larder/cache/internal/header"
 	"github.com/larderfs/larder/cache/internal/space"
+	"github.com/larderfs/larder/crypto"
+	"github.com/larderfs/larder/remote"
 )
 
 // Format is the version of the stored format.
@@ -30,9 +32,13 @@ type Options struct {
 	MaxSize int64
 	// Memory bounds the memory tier and the write buffers together.
 	Memory int64
-	// Evict deletes the least recently used files when the cache is full, instead of giving ENOSPC.
+	// Remote is a folder or an s3:// URL. The store remembers it.
+	Remote string
+	// UploadLimit is in bytes a second; 0 is none.
+	UploadLimit int64
+	// Evict deletes the least recently used files when a cache with no remote is full, instead of giving ENOSPC.
 	Evict bool
-	// ReadOnly changes nothing in the folder.
+	// ReadOnly refuses all changes, and sends nothing.
 	ReadOnly bool
 	// Salvage opens a damaged index or journal, read-only, for what can still be read.
 	Salvage bool
@@ -40,10 +46,15 @@ type Options struct {
 	// Linger keeps an inode whose last name is removed until [Tree.Forget],
 	// for callers that hold numbers without opening them, as a kernel does.
 	Linger bool
-	// OnEvict is told of each name that eviction removes. It must not block or call the tree.
+	// OnEvict is told of each name that eviction removes, and with folder 0 of each
+	// file whose local copy [Tree.Evict] drops. It must not block or call the tree.
 	OnEvict func(folder Ino, name string, file Ino)
 	// Logger gets inode numbers and kinds of error, never names or content.
 	Logger *slog.Logger
+
+	cost crypto.Cost
+	// wrapRemote lets tests come between the tree and its remote.
+	wrapRemote func(remote.Store) remote.Store
 }
 
 // SideRoom is how much of a limit is left for the caller's own files in the
@@ -63,10 +74,19 @@ func (o Options) withDefaults() (Options, error) {
 	if o.Logger == nil {
 		o.Logger = slog.New(slog.DiscardHandler)
 	}
+	if o.cost == (crypto.Cost{}) {
+		o.cost = crypto.DefaultCost()
+	}
+	if o.Remote != "" {
+		var err error
+		if o.Remote, err = remote.Canonical(o.Remote); err != nil {
+			return o, err
+		}
+	}
 	o.ReadOnly = o.ReadOnly || o.Salvage
 	switch {
 	case len(o.Secret) == 0:
-		return o, errors.New("the secret is empty")
+		return o, errEmptySecret
 	case o.MaxSize < MinSize:
 		return o, fmt.Errorf("the size limit must be at least %s", humanize.IBytes(MinSize))
 	case o.Memory < MinMemory:
@@ -75,6 +95,21 @@ func (o Options) withDefaults() (Options, error) {
 	return o, nil
 }
 
-// The last quarter of Memory is for changes that wait for a fold, and passing buffers.
-func (o Options) tierMemory() int64  { return o.Memory / 2 }
+var errEmptySecret = errors.New("the secret is empty")
+
+func (o Options) openRemote(url string) (remote.Store, error) {
+	store, err := remote.Open(url, remote.Options{UploadLimit: o.UploadLimit})
+	if err == nil && o.wrapRemote != nil {
+		store = o.wrapRemote(store)
+	}
+	return store, onRemote(err)
+}
+
+func (o Options) untouched(id identity) bool { return o.Salvage || (o.ReadOnly && id.store == nil) }
+
+// The last eighth of Memory is for changes that wait for a fold, and passing buffers.
+func (o Options) tierMemory() int64  { return o.Memory * 3 / 8 }
 func (o Options) writeMemory() int64 { return o.Memory / 4 }
+func (o Options) fetchMemory() int64 { return min(o.Memory/8, 64<<20) }
+
+func (o Options) parallelUploads(packSize int64) int { return int(min(max(o.Memory/8/packSize, 1), 8)) }

@@ -21,7 +21,7 @@ func (t *Tree) Forget(ino Ino) {
 
 // purgeOrphans deletes the inodes that have neither name nor user, and finishes truncations.
 func (t *Tree) purgeOrphans(evenLingering bool) error {
-	if !t.orphansWait.Swap(false) && !evenLingering {
+	if t.importing || t.options.ReadOnly || (!t.orphansWait.Swap(false) && !evenLingering) {
 		return nil
 	}
 	for from := record.OrphanTable; from != ""; {
@@ -89,7 +89,7 @@ func (x *txn) purge(n *inode) error {
 			return err
 		}
 		for _, key := range keys {
-			x.Delete(key)
+			x.deleteShared(key)
 		}
 	}
 	totals, err := x.totals()
@@ -97,6 +97,7 @@ func (x *txn) purge(n *inode) error {
 		return err
 	}
 	totals.Inodes--
+	x.setPin(n, false)
 	n.gone = true
 	return nil
 }

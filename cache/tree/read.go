@@ -1,7 +1,10 @@
 package tree
 
 import (
+	"context"
+	"errors"
 	"io"
+	"slices"
 	"syscall"
 
 	"github.com/larderfs/larder/cache/internal/pack"
@@ -13,12 +16,19 @@ type fetch struct {
 	chunk  *pack.Chunk
 	offset int
 	dst    []byte
+	// small says that the whole file is.
+	small bool
 }
 
 // ReadAt implements [io.ReaderAt].
-func (f *File) ReadAt(dst []byte, offset int64) (n int, err error) {
+func (f *File) ReadAt(dst []byte, offset int64) (int, error) {
+	return f.ReadAtContext(context.Background(), dst, offset)
+}
+
+// ReadAtContext is ReadAt with a context that ends a wait for the remote.
+func (f *File) ReadAtContext(ctx context.Context, dst []byte, offset int64) (n int, err error) {
 	err = f.do(func(f *openFile) (err error) {
-		n, err = f.read(dst, offset)
+		n, err = f.read(ctx, dst, offset)
 		return err
 	})
 	if err == nil && n < len(dst) {
@@ -28,15 +38,18 @@ func (f *File) ReadAt(dst []byte, offset int64) (n int, err error) {
 }
 
 // read is short only at the end of the file, or with an error.
-func (f *openFile) read(dst []byte, offset int64) (done int, err error) {
+func (f *openFile) read(ctx context.Context, dst []byte, offset int64) (done int, err error) {
 	if offset < 0 {
 		return 0, syscall.EINVAL
+	}
+	if f.tree.remote != nil {
+		f.readAhead(offset, int64(len(dst)))
 	}
 	for done < len(dst) {
 		slot, start := slotAt(offset + int64(done))
 		part := dst[done:min(len(dst), done+slotSize-start)]
 		var n int
-		err := f.tree.readStored(func(x *txn) (fetches []fetch, err error) {
+		err := f.tree.readStored(ctx, func(x *txn) (fetches []fetch, err error) {
 			fetches, n, err = f.plan(x, slot, start, part)
 			return fetches, err
 		})
@@ -50,10 +63,10 @@ func (f *openFile) read(dst []byte, offset int64) (done int, err error) {
 	return done, nil
 }
 
-// readStored plans reads and carries them out, again if a pack was compacted away in between.
-func (t *Tree) readStored(plan func(*txn) ([]fetch, error)) error {
-	for {
-		removals := t.packs.Removals()
+// readStored plans reads and carries them out, again if a chunk was moved or deleted in between.
+func (t *Tree) readStored(ctx context.Context, plan func(*txn) ([]fetch, error)) error {
+	var failed pack.Range
+	for failure := error(nil); ; {
 		var fetches []fetch
 		err := t.view(func(x *txn) (err error) {
 			fetches, err = plan(x)
@@ -62,12 +75,19 @@ func (t *Tree) readStored(plan func(*txn) ([]fetch, error)) error {
 		if err != nil {
 			return err
 		}
+		if failure != nil && slices.ContainsFunc(fetches, func(f fetch) bool { return f.chunk.Range() == failed }) {
+			return failure
+		}
+		if len(fetches) > 0 && fetches[0].small && t.remote != nil {
+			t.fetchNeighbours(fetches)
+		}
 		for _, f := range fetches {
-			if err = t.tiers.Read(f.chunk, f.offset, f.dst); err != nil {
+			if err = t.tiers.Read(ctx, f.chunk, f.offset, f.dst); err != nil {
+				failed, failure = f.chunk.Range(), err
 				break
 			}
 		}
-		if err == nil || t.packs.Removals() == removals {
+		if !errors.Is(err, ErrDamaged) {
 			return err
 		}
 	}
@@ -96,7 +116,9 @@ func (f *openFile) plan(x *txn, slot uint64, start int, dst []byte) (fetches []f
 			extents = extents.Cut(written.Start, written.End)
 		}
 	})
-	fetches, err = x.locate(extents, start, dst)
+	if fetches, err = x.locate(extents, start, dst); len(fetches) > 0 {
+		fetches[0].small = attr.Size <= slotSize
+	}
 	return fetches, len(dst), err
 }
 

@@ -52,6 +52,9 @@ func (x *txn) rename(from, to spot, mode RenameMode) error {
 	if err := x.checkNoCycle(from, to); err != nil {
 		return err
 	}
+	if x.noteNewName(from.holder, to.folder); mode == Exchange {
+		x.noteNewName(to.holder, from.folder)
+	}
 	if to.holder != nil {
 		if err := x.vacate(to, from, mode); err != nil {
 			return err
@@ -82,7 +85,7 @@ func (x *txn) checkNoCycle(from, to spot) error {
 	if !from.holder.isFolder() || from.folder == to.folder {
 		return nil
 	}
-	within, err := x.isWithin(to.folder.ino, from.holder.ino)
+	within, err := x.isWithin(to.folder.ino, func(ino Ino) bool { return ino == from.holder.ino })
 	if within {
 		return syscall.EINVAL
 	}

@@ -1,25 +1,62 @@
 package tree
 
 import (
+	"context"
 	"errors"
+	"slices"
 	"syscall"
 
 	"github.com/larderfs/larder/cache/internal/disk"
+	"github.com/larderfs/larder/cache/internal/record"
 	"github.com/larderfs/larder/cache/internal/space"
 )
 
-// take takes room from the ledger, making it if need be. With the priority
-// Growth it may flush files, so the caller must not hold one.
-func (t *Tree) take(bytes int64, priority space.Priority) error {
-	if t.ledger.Take(bytes, priority) {
-		return nil
+// take takes room from the ledger, making it or waiting for uploads if need
+// be. With the priority Growth it may flush files, so the caller must not hold one.
+func (t *Tree) take(ctx context.Context, bytes int64, priority space.Priority) error {
+	for waits := 0; ; waits++ {
+		var before uplinkState
+		if t.ledger.Take(bytes, priority) {
+			return nil
+		} else if t.uplink != nil {
+			before = t.uplink.state()
+		}
+		if ok, err := t.takeByEvicting(bytes, priority); ok || err != nil {
+			return err
+		}
+		err := t.takeSlowly(bytes, priority)
+		if errors.Is(err, syscall.ENOSPC) && priority == space.Growth && t.buffered.Load() > 0 {
+			t.report(t.flushAll()) // buffers hold their worst case
+			err = t.takeSlowly(bytes, priority)
+		}
+		if _, full := errors.AsType[*FullError](err); !full || bytes > t.plan.Capacity() || !t.uploadsMayHelp(before, priority, waits) {
+			return err
+		}
+		t.uplink.waiting.Add(1)
+		err = t.awaitRound(ctx, before)
+		if t.uplink.waiting.Add(-1); err != nil {
+			return err
+		}
 	}
-	err := t.takeSlowly(bytes, priority)
-	if errors.Is(err, syscall.ENOSPC) && priority == space.Growth && t.buffered.Load() > 0 {
-		t.report(t.flushAll()) // buffers hold their worst case
-		err = t.takeSlowly(bytes, priority)
+}
+
+// uploadsMayHelp says whether a writer that found no room, with the uplink in a state, should wait.
+func (t *Tree) uploadsMayHelp(before uplinkState, priority space.Priority, waits int) bool {
+	if t.uplink == nil || t.importing || t.options.ReadOnly || t.uplink.state().failure != nil {
+		return false
 	}
-	return err
+	survey, err := t.surveyPacks(notClean)
+	if err != nil {
+		return false
+	}
+	if slices.ContainsFunc(survey, func(p packUse) bool { return p.Live > 0 && p.Stage != record.Committed }) {
+		return true
+	}
+	// What is left passes soon or never: marks, other writers' buffers, a round that has just ended.
+	const patience = 20
+	unsent, err := t.unsentRecords()
+	busy := unsent > 0 || len(survey) > 0 || (priority == space.Growth && t.buffered.Load() > 0)
+	return err == nil && waits < patience && (busy || t.uplink.state().changed != before.changed)
 }
 
 func (t *Tree) takeSlowly(bytes int64, priority space.Priority) error {
@@ -57,8 +94,8 @@ func (t *Tree) makeRoom(bytes int64, priority space.Priority, mayEvict bool) err
 		if err := t.collect(); err != nil {
 			return err
 		}
-		if t.ledger.Take(bytes, priority) {
-			return nil
+		if ok, err := t.takeByEvicting(bytes, priority); ok || err != nil {
+			return err
 		}
 		if helped, err := firstThatHelps(ways); err != nil {
 			return err
@@ -84,7 +121,7 @@ func firstThatHelps(ways []func() (bool, error)) (bool, error) {
 func (t *Tree) collect() error {
 	purgeErr := t.purgeOrphans(true)
 	// Packs go before the fold, which may need the disk that they free.
-	if err := t.dropDeadPacks(); err != nil {
+	if err := errors.Join(t.dropDeadPacks(), t.releaseSent()); err != nil {
 		return err
 	}
 	return errors.Join(purgeErr, t.index.Fold())
@@ -92,11 +129,15 @@ func (t *Tree) collect() error {
 
 func (t *Tree) full(bytes int64) error {
 	taken := t.plan.Capacity() - t.ledger.Free(space.Growth)
-	return &FullError{Limit: t.plan.Limit, Needed: space.LimitFor(max(taken+bytes, t.plan.Capacity()+1))}
+	return t.needsCapacity(max(taken+bytes, t.plan.Capacity()+1))
+}
+
+func (t *Tree) needsCapacity(bytes int64) *FullError {
+	return &FullError{Limit: t.plan.Limit, Needed: space.LimitFor(bytes)}
 }
 
 // despiteFullDisk runs step, and if the host's disk was full, once more after
-// giving it back what deleted files still take.
+// giving it back what deleted files and some clean blocks take.
 func (t *Tree) despiteFullDisk(step func() error) error {
 	err := step()
 	if !errors.Is(err, disk.ErrFull) {
@@ -105,18 +146,20 @@ func (t *Tree) despiteFullDisk(step func() error) error {
 	t.roomMu.Lock()
 	t.report(t.collect())
 	t.roomMu.Unlock()
+	_, evictErr := t.evictClean(func() int64 { return 4 * t.plan.Pack })
+	t.report(evictErr)
 	return step()
 }
 
 // Reclaim gives the room of deleted data back to the disk now, as far as that
 // is cheap. The tree also does so by itself, and at any cost when it is full.
 func (t *Tree) Reclaim() error {
-	if t.options.ReadOnly {
+	if t.untouched() {
 		return nil
 	}
 	t.roomMu.Lock()
 	defer t.roomMu.Unlock()
-	if err := t.purgeOrphans(false); err != nil {
+	if err := errors.Join(t.purgeOrphans(false), t.releaseSent()); err != nil {
 		return t.note(err)
 	}
 	if err := t.compactMostlyDead(); err != nil {

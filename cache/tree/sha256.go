@@ -1,16 +1,16 @@
 package tree
 
 import (
+	"context"
 	"crypto/sha256"
-	"syscall"
 
 	"github.com/larderfs/larder/cache/internal/buffer"
 	"github.com/larderfs/larder/cache/internal/space"
 )
 
 // SHA256 returns the hash of a regular file's content. It is computed when
-// first asked for, and kept until the file changes. Closing cancel ends that with EINTR.
-func (t *Tree) SHA256(ino Ino, cancel <-chan struct{}) (sum [sha256.Size]byte, err error) {
+// first asked for, and kept until the file changes.
+func (t *Tree) SHA256(ctx context.Context, ino Ino) (sum [sha256.Size]byte, err error) {
 	err = t.withFile(ino, func(f *openFile) error {
 		changes := f.changes.Load()
 		if err := f.flush(); err != nil {
@@ -21,13 +21,13 @@ func (t *Tree) SHA256(ino Ino, cancel <-chan struct{}) (sum [sha256.Size]byte, e
 			copy(sum[:], known)
 			return err
 		}
-		if err := f.hash(&sum, cancel); err != nil {
+		if err := f.hash(ctx, &sum); err != nil {
 			return err
 		}
 		// The hash is right without being kept, so a full or read-only cache is no failure.
 		_ = t.tryUpdate(space.Growth, withInode(ino, func(_ *txn, n *inode) error {
 			if f.changes.Load() == changes {
-				n.SHA256, n.changed = sum[:], true
+				n.SHA256, n.changedLocally = sum[:], true
 			}
 			return nil
 		}))
@@ -36,12 +36,12 @@ func (t *Tree) SHA256(ino Ino, cancel <-chan struct{}) (sum [sha256.Size]byte, e
 	return sum, t.note(err)
 }
 
-func (f *openFile) hash(sum *[sha256.Size]byte, cancel <-chan struct{}) error {
+func (f *openFile) hash(ctx context.Context, sum *[sha256.Size]byte) error {
 	hash := sha256.New()
 	block := buffer.Get(slotSize)
 	defer block.Release()
 	for offset := int64(0); ; offset += slotSize {
-		n, err := f.read(block.B, offset)
+		n, err := f.read(ctx, block.B, offset)
 		if err != nil {
 			return err
 		}
@@ -50,8 +50,8 @@ func (f *openFile) hash(sum *[sha256.Size]byte, cancel <-chan struct{}) error {
 			return nil
 		}
 		select {
-		case <-cancel:
-			return syscall.EINTR
+		case <-ctx.Done():
+			return ctx.Err()
 		default:
 		}
 	}

@@ -98,12 +98,12 @@ func (x *txn) editSlot(n *inode, slot uint64, edit func(record.Extents) record.E
 }
 
 func (x *txn) putSlot(n *inode, slot, gapStart uint64, extents record.Extents) {
-	x.Put(n.slotKey(record.SlotTable, slot), record.Slot{Gap: slot - gapStart, Extents: extents}.Encode(), index.Scattered)
+	x.putShared(n.slotKey(record.SlotTable, slot), record.Slot{Gap: slot - gapStart, Extents: extents}.Encode(), index.Scattered)
 }
 
 // dropSlot joins a slot to the hole around it.
 func (x *txn) dropSlot(n *inode, s storedSlot) error {
-	x.Delete(n.slotKey(record.SlotTable, s.number))
+	x.deleteShared(n.slotKey(record.SlotTable, s.number))
 	if s.number+1 == n.Slots {
 		n.Slots = s.gapStart()
 		return nil
@@ -131,10 +131,14 @@ func (x *txn) account(n *inode, slot uint64, old, now record.Extents) error {
 	case before.Dead > 0:
 		x.Delete(n.slotKey(record.WasteTable, slot))
 	}
+	pinned, err := x.isPinned(n)
+	if err != nil {
+		return err
+	}
 	oldChunks, chunks := old.Chunks(), now.Chunks()
 	for _, c := range chunks {
 		if !slices.Contains(oldChunks, c) {
-			if err := x.retain(c); err != nil {
+			if err := x.retain(c, pinned); err != nil {
 				return err
 			}
 		}
@@ -152,6 +156,14 @@ func (x *txn) account(n *inode, slot uint64, old, now record.Extents) error {
 // reservedCost is the room that this many reserved bytes hold, with their seals and records.
 func reservedCost(bytes int64) int64 { return bytes + bytes/32 }
 
+// reservedRoom is what the ledger holds for reserved bytes. With a remote that is nothing: a writer waits for uploads.
+func (t *Tree) reservedRoom(bytes int64) int64 {
+	if t.archive != nil {
+		return 0
+	}
+	return reservedCost(bytes)
+}
+
 func (x *txn) addReserved(bytes int64) error {
 	if bytes == 0 {
 		return nil
@@ -160,7 +172,7 @@ func (x *txn) addReserved(bytes int64) error {
 	if err != nil {
 		return err
 	}
-	cost := reservedCost(totals.Reserved+bytes) - reservedCost(totals.Reserved)
+	cost := x.tree.reservedRoom(totals.Reserved+bytes) - x.tree.reservedRoom(totals.Reserved)
 	totals.Reserved += bytes
 	x.OnCommit(func() { x.tree.ledger.Add(cost) })
 	return nil

@@ -2,6 +2,7 @@ package tree
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"slices"
 	"syscall"
@@ -36,6 +37,8 @@ type tidyJob struct {
 	runs record.Extents
 	// shared says that other slots keep some of its chunks, so that tidying may cost room.
 	shared bool
+	// local are the extents that the disk holds. Tidying never waits for the remote.
+	local record.Extents
 }
 
 func (j tidyJob) room() int64 {
@@ -49,22 +52,25 @@ func (t *Tree) planTidy(ino Ino, slot uint64) (tidyJob, error) {
 		if job.extents, err = x.extents(n, slot); err != nil {
 			return err
 		}
-		for _, ref := range job.extents.Chunks() {
-			c, err := x.chunk(ref.Sum)
+		joins := false
+		for _, e := range slices.Clone(job.extents).Data() {
+			c, err := x.chunk(e.Chunk.Sum)
 			if err != nil {
 				return err
 			}
-			job.shared = job.shared || c.References > 1
+			if t.remote != nil && !t.packs.Holds(c.RangeOf(e.Offset, e.Len())) {
+				joins = false
+				continue
+			}
+			if last := len(job.runs) - 1; joins && e.Start-job.runs[last].End < minHole {
+				job.runs[last].End = e.End
+			} else {
+				job.runs = append(job.runs, record.Reserve(e.Start, e.End))
+			}
+			job.local, job.shared, joins = append(job.local, e), job.shared || c.References > 1, true
 		}
 		return nil
 	})
-	for _, e := range slices.Clone(job.extents).Data() {
-		if last := len(job.runs) - 1; last >= 0 && e.Start-job.runs[last].End < minHole {
-			job.runs[last].End = e.End
-		} else {
-			job.runs = append(job.runs, record.Reserve(e.Start, e.End))
-		}
-	}
 	if err == nil && len(job.runs) == 0 {
 		err = errSlotChanged
 	}
@@ -80,8 +86,8 @@ func (t *Tree) tidyIfDue(ino Ino, slot uint64, extents record.Extents) {
 
 func (t *Tree) tidySlotIfDue(ino Ino, slot uint64) {
 	job, err := t.planTidy(ino, slot)
-	waste := job.extents.Waste()
-	if err != nil || !fragmented(job.extents) && (job.shared || waste.Dead <= waste.Live) {
+	waste := job.local.Waste()
+	if err != nil || !fragmented(job.local) && (job.shared || waste.Dead <= waste.Live) {
 		return
 	}
 	if !t.ledger.Take(job.room(), space.Growth) {
@@ -153,7 +159,9 @@ func (t *Tree) rewrite(job tidyJob, held *int64) (sealed, error) {
 	_, length := job.runs.Sizes()
 	plain := buffer.Get(int(length))
 	defer plain.Release()
-	err := t.readStored(func(x *txn) (all []fetch, err error) {
+	localOnly, cancel := context.WithCancel(t.ctx)
+	cancel()
+	err := t.readStored(localOnly, func(x *txn) (all []fetch, err error) {
 		n, err := x.inode(job.ino)
 		if err != nil {
 			return nil, err
@@ -186,9 +194,9 @@ func (x *txn) checkUnchanged(n *inode, job tidyJob) error {
 	return err
 }
 
-// unlessOvertaken drops the errors that only say that a writer came first.
+// unlessOvertaken drops the errors that only say that a writer, or eviction, came first.
 func unlessOvertaken(err error) error {
-	if errors.Is(err, errSlotChanged) || errors.Is(err, errChunkGone) || errors.Is(err, syscall.ESTALE) {
+	if errors.Is(err, errSlotChanged) || errors.Is(err, errChunkGone) || errors.Is(err, syscall.ESTALE) || errors.Is(err, context.Canceled) {
 		return nil
 	}
 	return err

@@ -3,8 +3,9 @@
 //
 // A change of names or attributes survives the process once its call returns,
 // and written bytes do once [File.Flush] or [File.Close] returns. Both survive
-// a power cut after [File.Sync] or [Tree.Sync]. A read gives the right bytes
-// or an error. The cache folder never takes more room than its limit.
+// a power cut after [File.Sync] or [Tree.Sync]. All survive the loss of
+// the machine after [Tree.Send]. A read gives the right bytes or an error.
+// The cache folder never takes more room than its limit.
 //
 // An error that has a POSIX name matches that [syscall.Errno]. Any other is a
 // failure of the store, which a filesystem reports as EIO. Permissions are
@@ -12,11 +13,13 @@
 package tree
 
 import (
+	"context"
 	"errors"
 	"log/slog"
 	"sync"
 	"sync/atomic"
 
+	"github.com/larderfs/larder/cache/internal/archive"
 	"github.com/larderfs/larder/cache/internal/disk"
 	"github.com/larderfs/larder/cache/internal/index"
 	"github.com/larderfs/larder/cache/internal/pack"
@@ -39,8 +42,9 @@ const (
 
 // Tree is an open store.
 //
-// Locks are taken in this order: openFile.order, piece.mu, roomMu, the index,
-// files.mu, openFile.mu. Making room never waits for a file.
+// Locks are taken in this order: openFile.order, piece.mu, roomMu, evictMu, the
+// index, files.mu, openFile.mu. Making room never waits for a file or the remote,
+// and sending never waits for a file.
 type Tree struct {
 	options  Options
 	log      *slog.Logger
@@ -55,6 +59,23 @@ type Tree struct {
 	names    *crypto.Hasher
 	contents *crypto.Hasher
 
+	identity identity
+	// These are nil if there is no remote.
+	archive *archive.Archive
+	remote  *tier.Remote
+	uplink  *uplink
+	// generation is the head's, under the index's lock.
+	generation uint64
+	// importing is set while commits are applied, before anything else runs.
+	importing bool
+	// gaveUpAt is the generation of the last round that was given up as mostly deleted.
+	gaveUpAt atomic.Uint64
+	// evictMu is held by whatever drops clean blocks.
+	evictMu       sync.Mutex
+	evictedBlocks atomic.Int64
+	pins          pins
+	maintenance   chan struct{} // held for a long job
+
 	files    files
 	buffered atomic.Int64  // memory in write buffers
 	sealers  chan struct{} // bounds the chunks being sealed at once
@@ -67,15 +88,20 @@ type Tree struct {
 	packsFreed  atomic.Bool // packs have lost chunks since the last tick
 	problems    problems
 
-	closing    atomic.Bool
-	stop       chan struct{}
+	closing atomic.Bool
+	// ctx ends when the tree closes.
+	ctx        context.Context
+	cancel     context.CancelFunc
 	syncWish   chan struct{}
 	background sync.WaitGroup
 }
 
+// untouched says that nothing may be written to the folder. A read-only tree with a remote still caches.
+func (t *Tree) untouched() bool { return t.options.untouched(t.identity) }
+
 // Sync makes all that was written or changed so far survive a power cut.
 func (t *Tree) Sync() error {
-	if t.options.ReadOnly {
+	if t.untouched() {
 		return nil
 	}
 	return t.note(errors.Join(t.flushAll(), t.saveUses(), t.index.Sync()))
@@ -83,20 +109,25 @@ func (t *Tree) Sync() error {
 
 // SyncNames is Sync for names and attributes, which is what fsync of a folder promises.
 func (t *Tree) SyncNames() error {
-	if t.options.ReadOnly {
+	if t.untouched() {
 		return nil
 	}
 	return t.note(t.index.Sync())
 }
 
-// Close makes everything durable and releases the folder. Open files stop working.
+// Close makes everything durable and releases the folder. It does not wait for
+// the remote: what is unsent goes after the next Open. Open files stop working.
 func (t *Tree) Close() error {
 	if t.closing.Swap(true) {
 		return ErrClosed
 	}
 	err := t.flushAll()
-	close(t.stop)
-	t.background.Wait()
+	t.cancel()
+	t.maintenance <- struct{}{}
+	defer func() { <-t.maintenance }()
+	if t.background.Wait(); t.remote != nil {
+		t.remote.Close()
+	}
 	t.roomMu.Lock()
 	defer t.roomMu.Unlock()
 	if t.index.Writable() == nil {

@@ -28,11 +28,13 @@ type txn struct {
 
 type inode struct {
 	record.Inode
-	ino       Ino
-	changed   bool
-	gone      bool
-	loadedLen int  // of its record; 0 if it is new
-	wasOrphan bool // it is in the orphan table
+	ino     Ino
+	changed bool
+	// changedLocally is for a change that the remote need not learn of.
+	changedLocally bool
+	gone           bool
+	loadedLen      int  // of its record; 0 if it is new
+	wasOrphan      bool // it is in the orphan table
 	// subfolders keeps a folder's count while a rename leaves it without a name.
 	subfolders uint32
 }
@@ -76,6 +78,14 @@ func (t *Tree) tryUpdate(priority space.Priority, change func(*txn) error) error
 // update commits a change, making room for it if need be. With the priority
 // Growth it may flush files, so the caller must not hold one.
 func (t *Tree) update(priority space.Priority, change func(*txn) error) error {
+	if t.options.ReadOnly && !t.importing {
+		return syscall.EROFS
+	}
+	return t.updateLocally(priority, change)
+}
+
+// updateLocally is update for what a read-only tree may change too.
+func (t *Tree) updateLocally(priority space.Priority, change func(*txn) error) error {
 	return t.despiteFullDisk(func() error {
 		for {
 			err := t.tryUpdate(priority, change)
@@ -83,7 +93,7 @@ func (t *Tree) update(priority space.Priority, change func(*txn) error) error {
 			if !ok {
 				return err
 			}
-			if err := t.take(noRoom.Need, priority); err != nil {
+			if err := t.take(t.ctx, noRoom.Need, priority); err != nil {
 				return err
 			}
 			t.ledger.Add(-noRoom.Need)
@@ -93,7 +103,7 @@ func (t *Tree) update(priority space.Priority, change func(*txn) error) error {
 
 func (x *txn) store() {
 	for _, n := range x.touched {
-		if n.changed {
+		if n.changed || n.changedLocally {
 			x.storeInode(n)
 		}
 	}
@@ -111,7 +121,7 @@ func (x *txn) storeInode(n *inode) {
 		x.Delete(n.key(record.OrphanTable))
 	}
 	if n.gone {
-		x.Delete(n.key(record.InodeTable))
+		x.deleteShared(n.key(record.InodeTable))
 		return
 	}
 	value, placement := n.Encode(), index.SameSize
@@ -120,7 +130,11 @@ func (x *txn) storeInode(n *inode) {
 	} else if len(value) > n.loadedLen {
 		placement = index.Scattered
 	}
-	x.Put(n.key(record.InodeTable), value, placement)
+	if n.changed {
+		x.putShared(n.key(record.InodeTable), value, placement)
+	} else {
+		x.Put(n.key(record.InodeTable), value, placement)
+	}
 }
 
 // inode loads an inode by its number, which may be out of date: ESTALE.

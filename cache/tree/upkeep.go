@@ -21,9 +21,14 @@ func wish(c chan<- struct{}) {
 }
 
 func (t *Tree) startUpkeep() {
-	if !t.options.ReadOnly {
-		t.background.Go(t.keepDurable)
-		t.background.Go(t.keepTidy)
+	if t.untouched() {
+		return
+	}
+	t.background.Go(t.keepDurable)
+	t.background.Go(t.keepTidy)
+	if t.archive != nil {
+		t.background.Go(t.keepSending)
+		t.background.Go(t.keepPinned)
 	}
 }
 
@@ -32,7 +37,7 @@ func (t *Tree) keepDurable() {
 	defer ticker.Stop()
 	for {
 		select {
-		case <-t.stop:
+		case <-t.ctx.Done():
 			return
 		case <-t.index.FoldWish():
 			t.report(t.index.Fold())
@@ -49,18 +54,18 @@ func (t *Tree) keepTidy() {
 	defer ticker.Stop()
 	for reclaimDue := false; ; {
 		select {
-		case <-t.stop:
+		case <-t.ctx.Done():
 			return
 		case <-ticker.C:
 		}
-		t.report(errors.Join(t.flushOlderThan(syncEvery), t.purgeOrphans(false)))
+		t.report(errors.Join(t.flushOlderThan(syncEvery), t.purgeOrphans(false), t.markUsedBlocks()))
 		if t.ballast.Restore() == nil { // on a full disk, leave the room to deletions
 			t.report(t.saveUses())
 		}
 		// Copying waits until deleting has paused: what it would copy may be next to go.
 		if t.packsFreed.Swap(false) {
 			t.roomMu.Lock()
-			t.report(t.dropDeadPacks())
+			t.report(errors.Join(t.dropDeadPacks(), t.releaseSent()))
 			t.roomMu.Unlock()
 			reclaimDue = true
 		} else if reclaimDue {

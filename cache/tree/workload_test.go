@@ -100,8 +100,6 @@ func writeOp(name string, data []byte, offset int64) operation {
 		func(f *os.File) error { return second(f.WriteAt(data, offset)) })
 }
 
-func second[T any](_ T, err error) error { return err }
-
 func (w *workload) changeContent() operation {
 	name := w.file()
 	offset, length := w.extent()

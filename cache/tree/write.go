@@ -1,6 +1,7 @@
 package tree
 
 import (
+	"context"
 	"math"
 	"syscall"
 	"time"
@@ -28,8 +29,13 @@ func checkRange(offset, length int64) error {
 }
 
 // WriteAt implements [io.WriterAt]. It sets room aside for the bytes, so a
-// full cache gives ENOSPC here and not later.
-func (f *File) WriteAt(data []byte, offset int64) (written int, err error) {
+// full cache gives ENOSPC here and not later. With a remote it waits for uploads instead.
+func (f *File) WriteAt(data []byte, offset int64) (int, error) {
+	return f.WriteAtContext(context.Background(), data, offset)
+}
+
+// WriteAtContext is WriteAt with a context that ends a wait for uploads.
+func (f *File) WriteAtContext(ctx context.Context, data []byte, offset int64) (written int, err error) {
 	err = f.do(func(f *openFile) error {
 		if err := checkRange(offset, int64(len(data))); err != nil {
 			return err
@@ -37,7 +43,7 @@ func (f *File) WriteAt(data []byte, offset int64) (written int, err error) {
 		for written < len(data) {
 			slot, start := slotAt(offset + int64(written))
 			n := min(len(data)-written, slotSize-start)
-			if err := f.writeSlot(slot, start, data[written:written+n]); err != nil {
+			if err := f.writeSlot(ctx, slot, start, data[written:written+n]); err != nil {
 				return err
 			}
 			written += n
@@ -47,8 +53,11 @@ func (f *File) WriteAt(data []byte, offset int64) (written int, err error) {
 	return written, err
 }
 
-func (f *openFile) writeSlot(slot uint64, start int, data []byte) error {
+func (f *openFile) writeSlot(ctx context.Context, slot uint64, start int, data []byte) error {
 	t := f.tree
+	if t.options.ReadOnly {
+		return syscall.EROFS
+	}
 	if err := t.index.Writable(); err != nil {
 		return err
 	}
@@ -58,7 +67,7 @@ func (f *openFile) writeSlot(slot uint64, start int, data []byte) error {
 	if err := f.keepPace(); err != nil {
 		return err
 	}
-	room, borrowed, err := f.takeRoom(slot, start, len(data))
+	room, borrowed, err := f.takeRoom(ctx, slot, start, len(data))
 	if err != nil {
 		return err
 	}
@@ -99,7 +108,7 @@ func (f *openFile) overdue() *piece {
 
 // takeRoom takes the room for a write's bytes, and pieceOverhead more.
 // For bytes that are reserved, it borrows the reservation instead.
-func (f *openFile) takeRoom(slot uint64, start, length int) (room, borrowed int64, err error) {
+func (f *openFile) takeRoom(ctx context.Context, slot uint64, start, length int) (room, borrowed int64, err error) {
 	t := f.tree
 	reserved, err := f.reservedWithin(slot, start, start+length)
 	if err != nil {
@@ -110,19 +119,19 @@ func (f *openFile) takeRoom(slot uint64, start, length int) (room, borrowed int6
 	if reserved == length {
 		priority = space.Promised
 	}
-	if t.ledger.Take(room+pieceOverhead, priority) {
-		return room, borrowed, nil
+	if ok, err := t.takeByEvicting(room+pieceOverhead, priority); ok || err != nil {
+		return room, borrowed, err
 	}
 	// The queue holds its worst case, and may need far less once compressed.
 	if err := f.storeThrough(nil); err != nil {
 		return 0, 0, err
 	}
-	return room, borrowed, t.take(room+pieceOverhead, priority)
+	return room, borrowed, t.take(ctx, room+pieceOverhead, priority)
 }
 
 // reservedWithin counts the bytes of a range that are reserved and not written yet.
 func (f *openFile) reservedWithin(slot uint64, start, end int) (bytes int, err error) {
-	if !f.reserves.Load() {
+	if !f.reserves.Load() || f.tree.archive != nil {
 		return 0, nil
 	}
 	err = f.tree.viewInode(f.ino, func(x *txn, n *inode) error {

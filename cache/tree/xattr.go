@@ -93,7 +93,7 @@ func (t *Tree) SetXattr(ino Ino, name string, value []byte, mode XattrMode) erro
 		case old == nil:
 			n.Xattrs++
 		}
-		x.Put(key, record.Xattr{Name: name, Value: value}.Encode(), index.Scattered)
+		x.putShared(key, record.Xattr{Name: name, Value: value}.Encode(), index.Scattered)
 		x.changeAttrs(n)
 		return nil
 	})))
@@ -109,7 +109,7 @@ func (t *Tree) RemoveXattr(ino Ino, name string) error {
 		if old == nil {
 			return syscall.ENODATA
 		}
-		x.Delete(key)
+		x.deleteShared(key)
 		n.Xattrs--
 		x.changeAttrs(n)
 		return nil

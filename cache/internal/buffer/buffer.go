@@ -8,7 +8,7 @@ import (
 
 const (
 	smallestShift = 9
-	largestShift  = 20
+	largestShift  = 23
 )
 
 var pools [largestShift - smallestShift + 1]sync.Pool

@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"path"
 	"syscall"
+	"time"
 )
 
 // Folder is a cache folder. Names are relative to it and use slashes. Bytes
@@ -37,12 +38,18 @@ type File interface {
 	Size() (int64, error)
 	Truncate(size int64) error
 	Sync() error
+	// Punch makes a range a hole.
+	Punch(offset, length int64) error
+	// NextData returns the first offset from this one on that is in no hole, or the greatest there is.
+	NextData(offset int64) (int64, error)
 }
 
 // Entry is a name in a listing.
 type Entry struct {
 	Name string
-	Size int64
+	// Allocated is less than Size if the file has holes.
+	Size, Allocated int64
+	Modified        time.Time
 }
 
 // What an [Error] can be matched against.

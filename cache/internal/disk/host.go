@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"math"
 	"os"
 	"path/filepath"
 	"syscall"
@@ -52,13 +53,9 @@ func (h *Host) claim() error {
 	} else if err != nil {
 		return fmt.Errorf("locking the cache folder: %w", err)
 	}
-	var stat unix.Stat_t
 	var volume unix.Statfs_t
-	if err := errors.Join(unix.Fstat(fd, &stat), unix.Fstatfs(fd, &volume)); err != nil {
+	if err := unix.Fstatfs(fd, &volume); err != nil {
 		return err
-	}
-	if !h.readOnly && int(stat.Uid) != os.Geteuid() {
-		return fmt.Errorf("the cache folder belongs to user %d; run as that user, or choose a folder of your own", stat.Uid)
 	}
 	// Network filesystems report their transfer size here, not their blocks.
 	h.block = min(max(int64(volume.Bsize), 4<<10), 64<<10)
@@ -89,8 +86,18 @@ func syncDir(dir string) error {
 	return errors.Join(f.Sync(), f.Close())
 }
 
-// MakePrivate shuts other users out of the folder.
-func (h *Host) MakePrivate() error { return wrap(h.lock.Chmod(0o700)) }
+// MakeWritable ends readOnly, and shuts other users out of the folder.
+func (h *Host) MakeWritable() error {
+	var stat unix.Stat_t
+	if err := unix.Fstat(int(h.lock.Fd()), &stat); err != nil {
+		return wrap(err)
+	}
+	if int(stat.Uid) != os.Geteuid() {
+		return fmt.Errorf("the cache folder belongs to user %d; run as that user, or choose a folder of your own", stat.Uid)
+	}
+	h.readOnly = false
+	return wrap(h.lock.Chmod(0o700))
+}
 
 // Close releases the lock.
 func (h *Host) Close() error {
@@ -147,7 +154,7 @@ func (h *Host) List(dir string) ([]Entry, error) {
 		} else if err != nil {
 			return nil, wrap(err)
 		}
-		entries = append(entries, Entry{e.Name(), info.Size()})
+		entries = append(entries, Entry{e.Name(), info.Size(), info.Sys().(*syscall.Stat_t).Blocks * 512, info.ModTime()})
 	}
 	return entries, nil
 }
@@ -185,6 +192,18 @@ func (h hostFile) Size() (int64, error) {
 		return 0, wrap(err)
 	}
 	return info.Size(), nil
+}
+
+func (h hostFile) Punch(offset, length int64) error {
+	return wrap(unix.Fallocate(int(h.f.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, offset, length))
+}
+
+func (h hostFile) NextData(offset int64) (int64, error) {
+	next, err := h.f.Seek(offset, unix.SEEK_DATA)
+	if errors.Is(err, unix.ENXIO) {
+		return math.MaxInt64, nil
+	}
+	return next, wrap(err)
 }
 
 func (h hostFile) Truncate(size int64) error { return wrap(h.f.Truncate(size)) }

@@ -1,5 +1,5 @@
-// Package header keeps the file that marks a cache folder: its format version
-// and its wrapped key. All is lost without it, so there are two copies.
+// Package header keeps the file that marks a cache folder: its format version,
+// its wrapped key and its remote. All is lost without it, so there are two copies.
 package header
 
 import (
@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
+	"slices"
 
 	"github.com/larderfs/larder/cache/internal/codec"
 	"github.com/larderfs/larder/cache/internal/disk"
@@ -33,13 +34,14 @@ var (
 	ErrNewer  = errors.New("the cache was written by a newer Larder")
 )
 
-// Encode frames a wrapped key.
-func Encode(format uint32, wrappedKey []byte) []byte {
-	data := append(binary.BigEndian.AppendUint32([]byte(magic), format), wrappedKey...)
+// Frame adds the format and a checksum to a body.
+func Frame(format uint32, body []byte) []byte {
+	data := append(binary.BigEndian.AppendUint32([]byte(magic), format), body...)
 	return binary.BigEndian.AppendUint32(data, crc32.ChecksumIEEE(data))
 }
 
-func decode(data []byte) (wrappedKey []byte, err error) {
+// Unframe is the inverse of [Frame] for this format.
+func Unframe(data []byte) (body []byte, err error) {
 	end := len(data) - 4
 	if end < len(magic)+4 || string(data[:len(magic)]) != magic ||
 		binary.BigEndian.Uint32(data[end:]) != crc32.ChecksumIEEE(data[:end]) {
@@ -51,32 +53,60 @@ func decode(data []byte) (wrappedKey []byte, err error) {
 	return data[len(magic)+4 : end], nil
 }
 
-// Read returns the wrapped key from the first copy that is whole.
-func Read(folder disk.Folder) (wrappedKey []byte, err error) {
+// Header is the body of the file: wrapped key's length 1 | wrapped key | sealed URL.
+type Header struct {
+	WrappedKey []byte
+	// SealedURL holds the remote's URL, or an empty one.
+	SealedURL []byte
+}
+
+func decode(data []byte) (*Header, error) {
+	body, err := Unframe(data)
+	if err != nil {
+		return nil, err
+	}
+	r := codec.NewReader(body)
+	h := &Header{WrappedKey: r.Bytes(uint64(r.Uint8())), SealedURL: r.Rest()}
+	return h, r.Finish("the header")
+}
+
+func (h *Header) encode() []byte {
+	return Frame(Format, slices.Concat([]byte{byte(len(h.WrappedKey))}, h.WrappedKey, h.SealedURL))
+}
+
+// Read returns the first copy that is whole.
+func Read(folder disk.Folder) (first *Header, err error) {
 	failure := ErrAbsent
 	for _, name := range Names {
 		data, err := disk.ReadFile(folder, name, maxSize)
+		var h *Header
 		if err == nil {
-			data, err = decode(data)
+			h, err = decode(data)
 		}
 		switch {
 		case errors.Is(err, ErrNewer):
 			return nil, err
-		case err == nil && wrappedKey == nil:
-			wrappedKey = data
+		case err == nil && first == nil:
+			first = h
 		case err != nil && !errors.Is(err, disk.ErrMissing):
 			failure = err
 		}
 	}
-	if wrappedKey == nil {
+	if first == nil {
 		return nil, failure
 	}
-	return wrappedKey, nil
+	return first, nil
 }
 
-// Write makes each copy hold this wrapped key, leaving alone those that do.
-func Write(folder disk.Folder, wrappedKey []byte) error {
-	want := Encode(Format, wrappedKey)
+// Holds says whether Read would give this header.
+func Holds(folder disk.Folder, h *Header) bool {
+	found, err := Read(folder)
+	return err == nil && bytes.Equal(found.encode(), h.encode())
+}
+
+// Write makes each copy hold this header, leaving alone those that do.
+func Write(folder disk.Folder, h *Header) error {
+	want := h.encode()
 	for _, name := range Names {
 		if have, err := disk.ReadFile(folder, name, maxSize); err == nil && bytes.Equal(have, want) {
 			continue

@@ -6,12 +6,12 @@ import (
 )
 
 func FuzzDecode(f *testing.F) {
-	f.Add(Encode(Format, []byte("wrapped")))
-	f.Add(Encode(Format+1, nil))
+	f.Add((&Header{[]byte("wrapped"), []byte("sealed")}).encode())
+	f.Add(Frame(Format+1, nil))
 	f.Add([]byte(magic))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		if wrapped, err := decode(data); err == nil && !bytes.Equal(Encode(Format, wrapped), data) {
-			t.Errorf("%x is accepted, and is not what Encode gives", data)
+		if h, err := decode(data); err == nil && !bytes.Equal(h.encode(), data) {
+			t.Errorf("%x is accepted, and is not what encode gives", data)
 		}
 	})
 }

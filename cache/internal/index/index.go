@@ -59,19 +59,13 @@ type Index struct {
 	db       *bolt.DB // nil once closed
 	active   *layer
 	frozen   *layer // being folded, or nil
+	snapshot *Snapshot
 	serial   uint64
 	payload  []byte
 	fileSize int64
 	inUse    int64 // the file's pages that are not free
 	tight    int64 // the most that a fresh copy takes
 	charged  int64
-}
-
-func (ix *Index) layers() []*layer {
-	if ix.frozen == nil {
-		return []*layer{ix.active}
-	}
-	return []*layer{ix.active, ix.frozen}
 }
 
 // View runs read on a consistent state.
@@ -236,6 +230,16 @@ func (ix *Index) sync(firm bool) error {
 		return err
 	}
 	return ix.fail(ix.journal.Sync(ix.options.SyncData, firm))
+}
+
+// Verify checks the whole file again, and ends all writing if it is damaged.
+func (ix *Index) Verify() error {
+	ix.foldMu.Lock()
+	defer ix.foldMu.Unlock()
+	if ix.db == nil {
+		return ErrClosed
+	}
+	return ix.noteDamage(ix.verify())
 }
 
 // Usage is the room that the index and the journal take.

@@ -115,19 +115,19 @@ func TestRecordsMatchAMap(t *testing.T) {
 }
 
 func FuzzChanges(f *testing.F) {
-	f.Add(Change{"kept", []byte("value"), Appended}.appendTo(Change{"deleted", nil, SameSize}.appendTo(nil)))
-	f.Add(Change{"empty", []byte{}, Scattered}.appendTo(nil))
+	f.Add(Change{"kept", []byte("value"), Appended}.AppendTo(Change{"deleted", nil, SameSize}.AppendTo(nil)))
+	f.Add(Change{"empty", []byte{}, Scattered}.AppendTo(nil))
 	f.Add([]byte{0, 0xff, 0xff, 0xff, 0xff, 0x0f})
 	f.Fuzz(func(t *testing.T, payload []byte) {
-		changes, err := decodeChanges(payload)
+		changes, err := DecodeChanges(payload)
 		if err != nil {
 			return
 		}
 		var encoded []byte
 		for _, c := range changes {
-			encoded = c.appendTo(encoded)
+			encoded = c.AppendTo(encoded)
 		}
-		if again, err := decodeChanges(encoded); err != nil || !reflect.DeepEqual(again, changes) {
+		if again, err := DecodeChanges(encoded); err != nil || !reflect.DeepEqual(again, changes) {
 			t.Errorf("%v comes back as %v, with error %v", changes, again, err)
 		}
 	})

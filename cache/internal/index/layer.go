@@ -22,11 +22,11 @@ type Change struct {
 	placement Placement
 }
 
-// A journal payload is a run of changes. It keeps their placements, so that a
+// AppendTo adds the change to a journal payload, which keeps placements so that a
 // replay asks for no more room than was granted.
 //
 //	placement 1 | key length varint | key | value length + 1 varint, 0 to delete | value
-func (c Change) appendTo(payload []byte) []byte {
+func (c Change) AppendTo(payload []byte) []byte {
 	payload = append(payload, byte(c.placement))
 	payload = append(binary.AppendUvarint(payload, uint64(len(c.Key))), c.Key...)
 	if c.Value == nil {
@@ -35,7 +35,8 @@ func (c Change) appendTo(payload []byte) []byte {
 	return append(binary.AppendUvarint(payload, uint64(len(c.Value))+1), c.Value...)
 }
 
-func decodeChanges(payload []byte) ([]Change, error) {
+// DecodeChanges is the inverse of [Change.AppendTo]. The values are parts of payload.
+func DecodeChanges(payload []byte) ([]Change, error) {
 	var changes []Change
 	r := codec.NewReader(payload)
 	for r.More() {

@@ -166,7 +166,7 @@ func (ix *Index) tolerate(err error) error {
 }
 
 func (ix *Index) replay(payload []byte, durable bool) error {
-	changes, err := decodeChanges(payload)
+	changes, err := DecodeChanges(payload)
 	if err != nil {
 		return err
 	}

@@ -1,6 +1,7 @@
 package index
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"strings"
@@ -29,6 +30,7 @@ type Tx struct {
 	ix     *Index
 	file   *bolt.Tx // begun when first needed
 	serial uint64   // 0 in a view
+	past   *layer   // a snapshot's old values, or nil
 	undo   []undo
 	hooks  []func()
 	err    error
@@ -40,9 +42,18 @@ type undo struct {
 	had bool
 }
 
+// layers returns those that there are, and nils, the one that counts most first.
+func (tx *Tx) layers() [3]*layer { return [...]*layer{tx.past, tx.ix.active, tx.ix.frozen} }
+
+// Fail keeps the transaction from committing, unless err is nil.
+func (tx *Tx) Fail(err error) { tx.err = cmp.Or(tx.err, err) }
+
 // Get returns a record, or nil if there is none.
 func (tx *Tx) Get(key string) (value []byte, err error) {
-	for _, l := range tx.ix.layers() {
+	for _, l := range tx.layers() {
+		if l == nil {
+			continue
+		}
 		if v, ok := l.records.Get(key); ok {
 			return v.value, nil
 		}
@@ -79,7 +90,10 @@ func (tx *Tx) Scan(prefix, from string, visit func(key string, value []byte) boo
 		return tx.ix.noteDamage(err)
 	}
 	var heads []layerScan
-	for _, l := range tx.ix.layers() {
+	for _, l := range tx.layers() {
+		if l == nil {
+			continue
+		}
 		head := layerScan{iter: l.records.Iter()}
 		head.valid = head.iter.Seek(from)
 		heads = append(heads, head)
@@ -193,6 +207,7 @@ func (tx *Tx) set(key string, value []byte, placement Placement) {
 	if tx.serial == 0 {
 		panic("index: a change in a view")
 	}
+	tx.preserve(key)
 	if old, had := tx.ix.active.set(key, value, placement, tx.serial); old.serial != tx.serial {
 		tx.undo = append(tx.undo, undo{key, old, had})
 	}
@@ -207,7 +222,7 @@ func (tx *Tx) OnCommit(hook func()) { tx.hooks = append(tx.hooks, hook) }
 func (tx *Tx) encode(payload []byte) []byte {
 	for _, u := range tx.undo {
 		v, _ := tx.ix.active.records.Get(u.key)
-		payload = Change{u.key, v.value, v.placement}.appendTo(payload)
+		payload = Change{u.key, v.value, v.placement}.AppendTo(payload)
 	}
 	return payload
 }

@@ -36,10 +36,11 @@ func (s *Store) Put(sum crypto.Sum, plain []byte, held *int64) (Chunk, error) {
 func (s *Store) append(c Chunk, frames [][]byte, held *int64) (Chunk, error) {
 	size := c.StoredSize()
 	paid := min(size, *held)
-	h, offset, err := s.allocate(size, paid)
+	h, pack, offset, err := s.allocate(size, paid)
 	if err != nil {
 		return Chunk{}, err
 	}
+	defer pack.writes.Done()
 	c.Pack, c.Offset = h.id, uint32(offset)
 	out := buffer.Get(int(size))
 	defer out.Release()
@@ -64,63 +65,94 @@ func (s *Store) append(c Chunk, frames [][]byte, held *int64) (Chunk, error) {
 	return c, nil
 }
 
-// eachSealed reads the frames from first up to end in one go. It gives visit
-// a function that opens the frame into a buffer, or in place for nil.
-func (s *Store) eachSealed(c *Chunk, first, end int, into []byte, visit func(frame int, open opener) error) error {
-	h, err := s.handles.acquire(c.Pack)
+// ReadAt fills dst with a pack's sealed bytes, and with zeros past the file's end.
+func (s *Store) ReadAt(id ID, dst []byte, offset int64) error {
+	_, err := s.readAt(id, dst, offset)
+	return err
+}
+
+func (s *Store) readAt(id ID, dst []byte, offset int64) (*crypto.FrameCipher, error) {
+	h, err := s.handles.acquire(id)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	defer s.handles.release(h)
-	offset := int64(c.Offset) + int64(c.span(0, first))
-	n, err := h.file.ReadAt(into, offset)
+	n, err := h.file.ReadAt(dst, offset)
 	if err != nil && !errors.Is(err, io.EOF) {
-		return err
+		return nil, err
 	}
-	clear(into[n:])
-	var p place
-	var frame int
-	var sealed []byte
-	open := func(dst []byte) ([]byte, error) {
-		if dst == nil {
-			dst = sealed
+	clear(dst[n:])
+	return h.cipher, nil
+}
+
+// frameReader opens a chunk's frames one after another.
+type frameReader struct {
+	chunk  *Chunk
+	cipher *crypto.FrameCipher
+	sealed []byte // what is left, which opening overwrites
+	offset int64
+	frame  int
+	place  place
+}
+
+// next opens a frame into dst, or in place for nil, and moves on even if it is damaged.
+func (r *frameReader) next(dst []byte) ([]byte, error) {
+	size, offset := r.chunk.sealedSize(r.frame), r.offset
+	sealed, place := r.sealed[:size], r.chunk.place(&r.place, r.frame)
+	r.sealed, r.offset, r.frame = r.sealed[size:], offset+int64(size), r.frame+1
+	if dst == nil {
+		dst = sealed
+	}
+	plain, err := r.cipher.Open(dst[:0], sealed, offset, place)
+	if err != nil {
+		return nil, codec.Damaged("pack "+r.chunk.Pack.String(), fmt.Sprintf("the frame at byte %d does not open", offset))
+	}
+	return plain, nil
+}
+
+// expandInto opens and decompresses frames until dst is full.
+func (r *frameReader) expandInto(dst []byte) error {
+	for len(dst) > 0 {
+		size := r.chunk.PlainSize(r.frame)
+		plain := dst[:size:size]
+		var err error
+		if r.chunk.sealedSize(r.frame)-crypto.FrameOverhead == size {
+			_, err = r.next(plain)
+		} else if short, openErr := r.next(nil); openErr != nil {
+			err = openErr
+		} else {
+			err = expand(plain, short)
 		}
-		plain, err := h.cipher.Open(dst[:0], sealed, offset, c.place(&p, frame))
 		if err != nil {
-			return nil, codec.Damaged("pack "+c.Pack.String(), fmt.Sprintf("the frame at byte %d does not open", offset))
-		}
-		return plain, nil
-	}
-	for frame = first; frame < end; frame++ {
-		sealed, into = into[:c.sealedSize(frame)], into[c.sealedSize(frame):]
-		if err := visit(frame, open); err != nil {
 			return err
 		}
-		offset += int64(len(sealed))
+		dst = dst[size:]
 	}
 	return nil
 }
 
-type opener func(dst []byte) ([]byte, error)
+// withFrames reads the frames from first up to end in one go.
+func (s *Store) withFrames(c *Chunk, first, end int, use func(*frameReader) error) error {
+	at := c.FrameRange(first, end)
+	sealed := buffer.Get(int(at.End - at.Start))
+	defer sealed.Release()
+	cipher, err := s.readAt(c.Pack, sealed.B, at.Start)
+	if err != nil {
+		return err
+	}
+	return use(&frameReader{chunk: c, cipher: cipher, sealed: sealed.B, offset: at.Start, frame: first})
+}
 
 // ReadFrames verifies the frames from first on into dst, whose length must be their plain size.
 func (s *Store) ReadFrames(c *Chunk, first int, dst []byte) error {
-	end := first + FrameCount(len(dst))
-	sealed := buffer.Get(c.span(first, end))
-	defer sealed.Release()
-	return s.eachSealed(c, first, end, sealed.B, func(frame int, open opener) error {
-		size := c.PlainSize(frame)
-		plain := dst[(frame-first)*FrameSize:][:size:size]
-		if c.sealedSize(frame)-crypto.FrameOverhead == size {
-			_, err := open(plain)
-			return err
-		}
-		short, err := open(nil)
-		if err != nil {
-			return err
-		}
-		return expand(plain, short)
-	})
+	return s.withFrames(c, first, first+FrameCount(len(dst)), func(r *frameReader) error { return r.expandInto(dst) })
+}
+
+// OpenFrames is ReadFrames for sealed bytes from elsewhere, which it overwrites.
+func (s *Store) OpenFrames(c *Chunk, first int, sealed, dst []byte) error {
+	cipher := s.handles.key.FrameCipher(c.Pack[:])
+	r := frameReader{chunk: c, cipher: cipher, sealed: sealed, offset: c.FrameRange(first, first).Start, frame: first}
+	return r.expandInto(dst)
 }
 
 func expand(plain, short []byte) error {
@@ -134,26 +166,24 @@ func expand(plain, short []byte) error {
 
 // Check verifies all of a chunk's frames.
 func (s *Store) Check(c *Chunk) error {
-	sealed := buffer.Get(int(c.StoredSize()))
-	defer sealed.Release()
-	return s.eachSealed(c, 0, FrameCount(int(c.Length)), sealed.B, func(_ int, open opener) error {
-		_, err := open(nil)
+	return s.withFrames(c, 0, FrameCount(int(c.Length)), func(r *frameReader) (err error) {
+		for err == nil && len(r.sealed) > 0 {
+			_, err = r.next(nil)
+		}
 		return err
 	})
 }
 
 // Move appends a copy of a chunk, which the caller must [Store.Settle].
 // Damaged frames stay damaged, and the others stay readable.
-func (s *Store) Move(c Chunk, held *int64) (Chunk, error) {
-	sealed := buffer.Get(int(c.StoredSize()))
-	defer sealed.Release()
+func (s *Store) Move(c Chunk, held *int64) (moved Chunk, err error) {
 	frames := make([][]byte, FrameCount(int(c.Length)))
-	err := s.eachSealed(&c, 0, len(frames), sealed.B, func(frame int, open opener) error {
-		frames[frame], _ = open(nil) // nil marks it as damaged
-		return nil
+	err = s.withFrames(&c, 0, len(frames), func(r *frameReader) (err error) {
+		for i := range frames {
+			frames[i], _ = r.next(nil) // nil marks it as damaged
+		}
+		moved, err = s.append(c, frames, held)
+		return err
 	})
-	if err != nil {
-		return Chunk{}, err
-	}
-	return s.append(c, frames, held)
+	return moved, err
 }

@@ -3,6 +3,7 @@ package pack
 import (
 	"container/list"
 	"errors"
+	"fmt"
 	"os"
 	"sync"
 
@@ -12,6 +13,8 @@ import (
 )
 
 const maxOpenPacks = 256
+
+var errMissingFile = codec.Damaged("a pack", "its file is missing")
 
 // handles keeps the recently used packs open.
 type handles struct {
@@ -39,7 +42,7 @@ func (hs *handles) create(id ID) (*handle, error) { return hs.get(id, hs.folder.
 func (hs *handles) acquire(id ID) (*handle, error) {
 	h, err := hs.get(id, hs.folder.Open)
 	if errors.Is(err, disk.ErrMissing) {
-		return nil, codec.Damaged("pack "+id.String(), "its file is missing")
+		return nil, fmt.Errorf("%w (%s)", errMissingFile, id)
 	}
 	return h, err
 }

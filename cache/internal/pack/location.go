@@ -23,6 +23,16 @@ type ID [16]byte
 
 func (id ID) String() string { return hex.EncodeToString(id[:]) }
 
+// Tag is a hash of a pack's final bytes.
+type Tag [8]byte
+
+// Sent is a pack on the remote.
+type Sent struct {
+	ID   ID
+	Tag  Tag
+	Size int64
+}
+
 // Chunk is a chunk's name and where it is stored.
 type Chunk struct {
 	Sum    crypto.Sum
@@ -63,6 +73,20 @@ func (c *Chunk) span(first, end int) (size int) {
 
 // StoredSize is what the chunk takes in its pack.
 func (c *Chunk) StoredSize() int64 { return int64(c.span(0, FrameCount(int(c.Length)))) }
+
+// FrameRange is where the frames from first up to end are stored.
+func (c *Chunk) FrameRange(first, end int) Range {
+	start := int64(c.Offset) + int64(c.span(0, first))
+	return Range{c.Pack, start, start + int64(c.span(first, end))}
+}
+
+// Range is where the chunk is stored.
+func (c *Chunk) Range() Range { return c.FrameRange(0, FrameCount(int(c.Length))) }
+
+// RangeOf is where some of its plain bytes are stored.
+func (c *Chunk) RangeOf(offset, length int) Range {
+	return c.FrameRange(offset/FrameSize, FrameCount(offset+length))
+}
 
 // place binds a frame to its chunk and its position in it.
 type place [len(crypto.Sum{}) + 2]byte

@@ -1,11 +1,14 @@
 package pack
 
 import (
+	"cmp"
 	"encoding/hex"
 	"errors"
+	"iter"
+	"slices"
 	"sync"
-	"sync/atomic"
 
+	"github.com/larderfs/larder/cache/internal/buffer"
 	"github.com/larderfs/larder/cache/internal/disk"
 	"github.com/larderfs/larder/cache/internal/space"
 	"github.com/larderfs/larder/crypto"
@@ -22,7 +25,9 @@ type Store struct {
 	ledger   *space.Ledger
 	packSize int64
 	handles  *handles
-	removals atomic.Uint64
+
+	// fileMu is held while a finished pack's file is changed. It is taken before mu.
+	fileMu sync.Mutex
 
 	mu        sync.Mutex
 	packs     map[ID]*state
@@ -30,6 +35,9 @@ type Store struct {
 	footprint int64
 	unsynced  map[ID]*handle // kept open, so that syncing needs no descriptor
 	unnamed   bool           // the folder has names that are not durable yet
+	clock     uint32
+	pins      pins
+	started   uint64
 }
 
 type state struct {
@@ -37,6 +45,11 @@ type state struct {
 	size int64
 	// pending counts the chunks that are written but not yet in the index.
 	pending int
+	// writes are those that are under way.
+	writes    sync.WaitGroup
+	blocks    []block
+	footprint int64
+	clean     bool
 }
 
 // Info describes a pack's file.
@@ -45,6 +58,8 @@ type Info struct {
 	Size int64
 	// Active and Pending packs may still gain references.
 	Active, Pending bool
+	// Clean packs may be evicted.
+	Clean bool
 }
 
 func fileName(id ID) string { return Dir + "/" + id.String() }
@@ -57,34 +72,34 @@ func Open(folder disk.Folder, key *crypto.MasterKey, ledger *space.Ledger, packS
 	}
 	s := &Store{
 		folder: folder, ledger: ledger, packSize: packSize, handles: newHandles(folder, key),
-		packs: map[ID]*state{}, unsynced: map[ID]*handle{},
+		packs: map[ID]*state{}, unsynced: map[ID]*handle{}, pins: pins{now: Blocks{}},
 	}
+	slices.SortFunc(entries, func(a, b disk.Entry) int { return a.Modified.Compare(b.Modified) })
 	for _, e := range entries {
 		if raw, err := hex.DecodeString(e.Name); err == nil && len(raw) == len(ID{}) && ID(raw).String() == e.Name {
-			s.resize(s.add(ID(raw)), e.Size, 0)
+			if err := s.load(ID(raw), e); err != nil {
+				s.Close()
+				return nil, err
+			}
 		}
 	}
 	return s, nil
 }
 
+func (s *Store) load(id ID, file disk.Entry) (err error) {
+	p := s.add(id)
+	if s.hold(p, Range{id, 0, file.Size}); file.Allocated < file.Size {
+		err = s.findHoles(p)
+	}
+	s.recount(p, 0)
+	return err
+}
+
 func (s *Store) add(id ID) *state {
 	p := &state{id: id}
 	s.packs[id] = p
-	s.count(disk.Footprint(s.folder, 0))
+	s.recount(p, 0)
 	return p
-}
-
-// resize takes over paid bytes that the ledger counts already, in the same step:
-// counted twice for a moment, they could make another writer's flush fail.
-func (s *Store) resize(p *state, size, paid int64) {
-	growth := disk.Footprint(s.folder, size) - disk.Footprint(s.folder, p.size)
-	p.size, s.footprint = size, s.footprint+growth
-	s.ledger.Add(growth - paid)
-}
-
-func (s *Store) count(bytes int64) {
-	s.footprint += bytes
-	s.ledger.Add(bytes)
 }
 
 // Footprint is the room that all packs take.
@@ -100,33 +115,83 @@ func (s *Store) List() []Info {
 	defer s.mu.Unlock()
 	infos := make([]Info, 0, len(s.packs))
 	for _, p := range s.packs {
-		infos = append(infos, Info{ID: p.id, Size: p.size, Active: p == s.active, Pending: p.pending > 0})
+		infos = append(infos, Info{ID: p.id, Size: p.size, Active: p == s.active, Pending: p.pending > 0, Clean: p.clean})
 	}
 	return infos
 }
 
 // allocate hands out a range that is never handed out again, even if writing it fails.
-func (s *Store) allocate(size, paid int64) (h *handle, offset int64, err error) {
+func (s *Store) allocate(size, paid int64) (h *handle, p *state, offset int64, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.active == nil || s.active.size+size > s.packSize {
 		var id ID
 		crypto.Random(id[:])
 		if err := s.folder.MakeDir(Dir); err != nil {
-			return nil, 0, err
+			return nil, nil, 0, err
 		}
 		if h, err = s.handles.create(id); err != nil {
-			return nil, 0, err
+			return nil, nil, 0, err
 		}
 		s.active, s.unnamed = s.add(id), true
+		s.started++
 	} else if h, err = s.handles.acquire(s.active.id); err != nil {
 		s.active = nil
-		return nil, 0, err
+		return nil, nil, 0, err
 	}
-	offset = s.active.size
-	s.resize(s.active, offset+size, paid)
-	s.active.pending++
-	return h, offset, nil
+	p, offset = s.active, s.active.size
+	s.hold(p, Range{p.id, offset, offset + size})
+	s.recount(p, paid)
+	p.pending++
+	p.writes.Add(1)
+	return h, p, offset, nil
+}
+
+// Started counts the packs that were begun.
+func (s *Store) Started() uint64 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.started
+}
+
+// OldestFirst orders packs by the last use of their first block.
+func (s *Store) OldestFirst(ids iter.Seq[ID]) []ID {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	age := func(id ID) uint32 {
+		if p := s.packs[id]; p != nil && len(p.blocks) > 0 {
+			return s.clock - p.blocks[0].used
+		}
+		return 0
+	}
+	return slices.SortedFunc(ids, func(a, b ID) int { return cmp.Compare(age(b), age(a)) })
+}
+
+// FinishActive makes the next chunk begin a new pack.
+func (s *Store) FinishActive() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.active = nil
+}
+
+// Content returns all of a finished pack, once its last writes are done. The
+// caller releases it. Whatever is missing from the file becomes zeros.
+func (s *Store) Content(id ID, atLeast int64) (*buffer.Buffer, error) {
+	s.mu.Lock()
+	p := s.packs[id]
+	if p != nil {
+		atLeast = max(atLeast, p.size)
+	}
+	s.mu.Unlock()
+	if p != nil {
+		p.writes.Wait()
+	}
+	content := buffer.Get(int(atLeast))
+	err := s.ReadAt(id, content.B, 0)
+	if errors.Is(err, errMissingFile) {
+		clear(content.B)
+	}
+	return content, err
 }
 
 // needsSync takes over the caller's use of h.
@@ -164,7 +229,9 @@ func (s *Store) Adopt(id ID) error {
 func (s *Store) Settle(c Chunk) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.packs[c.Pack].pending--
+	if p := s.packs[c.Pack]; p != nil {
+		p.pending--
+	}
 }
 
 // Finish ends appending to a pack, and says whether all its chunks are settled.
@@ -197,6 +264,8 @@ func (s *Store) Sync() error {
 
 // Trim cuts off the end of a finished pack, which no record has ever named.
 func (s *Store) Trim(id ID, size int64) error {
+	s.fileMu.Lock()
+	defer s.fileMu.Unlock()
 	h, err := s.handles.acquire(id)
 	if err != nil {
 		return err
@@ -207,16 +276,29 @@ func (s *Store) Trim(id ID, size int64) error {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.resize(s.packs[id], size, 0)
+	p := s.packs[id]
+	p.size, p.blocks = size, p.blocks[:(size+BlockSize-1)/BlockSize]
+	s.recount(p, 0)
 	return nil
 }
 
 // Remove deletes a finished pack.
 func (s *Store) Remove(id ID) error {
-	s.removals.Add(1)
-	if err := disk.RemoveIfThere(s.folder, fileName(id)); err != nil {
-		return err
+	s.fileMu.Lock()
+	defer s.fileMu.Unlock()
+	return s.remove(id)
+}
+
+func (s *Store) remove(id ID) error {
+	err := disk.RemoveIfThere(s.folder, fileName(id))
+	if err == nil {
+		s.drop(id)
 	}
+	return err
+}
+
+// drop forgets a pack whose file is gone.
+func (s *Store) drop(id ID) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if h := s.unsynced[id]; h != nil {
@@ -224,14 +306,12 @@ func (s *Store) Remove(id ID) error {
 		s.handles.release(h)
 	}
 	s.handles.forget(id)
-	s.count(-disk.Footprint(s.folder, s.packs[id].size))
-	delete(s.packs, id)
-	return nil
+	if p := s.packs[id]; p != nil {
+		s.footprint -= p.footprint
+		s.ledger.Add(-p.footprint)
+		delete(s.packs, id)
+	}
 }
-
-// Removals counts calls of Remove. A read that failed while it changed may
-// have used an outdated location.
-func (s *Store) Removals() uint64 { return s.removals.Load() }
 
 // Close closes the files without syncing them.
 func (s *Store) Close() {

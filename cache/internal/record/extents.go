@@ -74,7 +74,7 @@ func (es Extents) Cut(start, end int) Extents {
 		left = append(left, es[i].clip(0, start))
 	}
 	if es[j-1].End > end {
-		left = append(left, es[j-1].clip(end, SlotSize))
+		left = append(left, es[j-1].clip(end, es[j-1].End))
 	}
 	return slices.Replace(es, i, j, left...)
 }

@@ -24,6 +24,9 @@ const (
 	ChunkTable  = "c" // chunk → Chunk
 	PlaceTable  = "r" // pack, offset → chunk
 	PackTable   = "p" // pack → Pack
+	PinTable    = "n" // inode → nothing: it is kept local
+	HeadKey     = "H" // → Head, if there is a remote
+	MarkTable   = "u" // a shared record's key → Mark
 )
 
 // Tables describes them to the index.
@@ -35,7 +38,8 @@ func Tables() []index.Table {
 		table(TotalsKey, 0, false), table(InodeTable, 8, true), table(EntryTable, 24, false),
 		table(LinkTable, 32, false), table(XattrTable, 24, true), table(SlotTable, 16, true),
 		table(WasteTable, 16, false), table(OrphanTable, 8, false), table(ChunkTable, 16, false),
-		table(PlaceTable, 20, true), table(PackTable, 16, false),
+		table(PlaceTable, 20, true), table(PackTable, 16, false), table(PinTable, 8, false),
+		table(HeadKey, 0, false), table(MarkTable, 33, false), // the longest; its values never go in pieces
 	}
 }
 
@@ -75,6 +79,12 @@ func XattrKey(inode uint64, name crypto.Sum) string { return Key(XattrTable, ino
 
 // ChunkKey is the key of a chunk.
 func ChunkKey(sum crypto.Sum) string { return ChunkTable + string(sum[:]) }
+
+// ChunkSum is the inverse of [ChunkKey].
+func ChunkSum(key string) crypto.Sum { return crypto.Sum([]byte(key[1:])) }
+
+// PackID is the inverse of [PackKey].
+func PackID(key string) pack.ID { return pack.ID([]byte(key[1:])) }
 
 // PackKey is the key of a pack.
 func PackKey(id pack.ID) string { return PackTable + string(id[:]) }

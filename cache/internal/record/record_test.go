@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/larderfs/larder/cache/internal/archive"
 	"github.com/larderfs/larder/cache/internal/pack"
 	"github.com/larderfs/larder/crypto"
 )
@@ -64,11 +65,19 @@ func FuzzPlace(f *testing.F) {
 	fuzzCodec(f, func(s crypto.Sum) []byte { return s[:] }, DecodePlace, crypto.Sum{1, 2})
 }
 
-func FuzzPack(f *testing.F)  { fuzzCodec(f, Pack.Encode, DecodePack, Pack{1, 2}) }
+func FuzzPack(f *testing.F) {
+	fuzzCodec(f, Pack.Encode, DecodePack, Pack{1, 2, Committed, pack.Tag{3}})
+}
 func FuzzWaste(f *testing.F) { fuzzCodec(f, Waste.Encode, DecodeWaste, Waste{1, 2}) }
 
 func FuzzTotals(f *testing.F) {
-	fuzzCodec(f, func(t Totals) []byte { return t.Encode() }, DecodeTotals, Totals{1, 2, 3, 4, 5, 6, 7})
+	fuzzCodec(f, func(t Totals) []byte { return t.Encode() }, DecodeTotals, Totals{1, 2, 3, 4, 5, 6, 7, 8})
+}
+
+func FuzzMark(f *testing.F) { fuzzCodec(f, Mark.Encode, DecodeMark, Mark{1, true}) }
+
+func FuzzHead(f *testing.F) {
+	fuzzCodec(f, func(h Head) []byte { return h.Encode() }, DecodeHead, Head{1, archive.Token{2}, 3, 4, [8]archive.Token{7: {5}}, true})
 }
 
 func TestExtentsMatchAByteMap(t *testing.T) {

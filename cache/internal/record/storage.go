@@ -61,21 +61,40 @@ func DecodePlace(b []byte) (sum crypto.Sum, err error) {
 	return sum, r.Finish("a place's record")
 }
 
-// Pack is the use of a pack. One with no live bytes has no record.
+// Stage is how far a pack has come on its way to the remote.
+type Stage uint8
+
+// The stages, in order.
+const (
+	Unsent Stage = iota
+	Uploaded
+	// Committed means that a commit names it, so that it may be evicted.
+	Committed
+)
+
+// Pack is the use of a pack. Its record goes with its last chunk.
 type Pack struct {
 	// Live is the stored size of the chunks in it.
 	Live int64
-	// End is the end of the last chunk that was ever recorded in it.
-	End int64
+	// End is the end of the last chunk that was ever recorded in it, and once it is sent its size.
+	End   int64
+	Stage Stage
+	Tag   pack.Tag
 }
 
-// Encode gives: live 8 | end 8.
-func (p Pack) Encode() []byte { return appendSizes(p.Live, p.End) }
+// Sent says where a pack that is not [Unsent] is on the remote.
+func (p Pack) Sent(id pack.ID) pack.Sent { return pack.Sent{ID: id, Tag: p.Tag, Size: p.End} }
+
+// Encode gives: live 8 | end 8 | stage 1 | tag 8.
+func (p Pack) Encode() []byte {
+	return append(append(appendSizes(p.Live, p.End), byte(p.Stage)), p.Tag[:]...)
+}
 
 // DecodePack is the inverse of [Pack.Encode].
 func DecodePack(b []byte) (Pack, error) {
 	r := codec.NewReader(b)
-	p := Pack{Live: r.Size(), End: r.Size()}
+	p := Pack{Live: r.Size(), End: r.Size(), Stage: Stage(r.Varint(uint64(Committed)))}
+	r.Fill(p.Tag[:])
 	return p, r.Finish("a pack's record")
 }
 
@@ -104,17 +123,19 @@ type Totals struct {
 	Evictions int64
 	// Limit is the size limit that the store was last fitted to.
 	Limit int64
+	// Marks counts the records that are unsent.
+	Marks int64
 }
 
 // Encode gives the fields in order, 8 bytes each.
 func (t *Totals) Encode() []byte {
-	return appendSizes(t.NextInode, t.Inodes, t.Clock, t.Stored, t.Reserved, t.Evictions, t.Limit)
+	return appendSizes(t.NextInode, t.Inodes, t.Clock, t.Stored, t.Reserved, t.Evictions, t.Limit, t.Marks)
 }
 
 // DecodeTotals is the inverse of [Totals.Encode].
 func DecodeTotals(b []byte) (Totals, error) {
 	r := codec.NewReader(b)
-	t := Totals{r.Size(), r.Size(), r.Size(), r.Size(), r.Size(), r.Size(), r.Size()}
+	t := Totals{r.Size(), r.Size(), r.Size(), r.Size(), r.Size(), r.Size(), r.Size(), r.Size()}
 	return t, r.Finish("the record of totals")
 }
 

@@ -1,12 +1,15 @@
-// Package tier reads chunks through the chain memory → disk. A miss goes down,
-// and a find fills the tier above.
+// Package tier reads chunks through the chain memory → disk → remote. A miss
+// goes down, and a find fills the tiers above.
 package tier
 
 import (
+	"cmp"
+	"context"
 	"sync"
 	"sync/atomic"
 
 	"github.com/larderfs/larder/cache/internal/buffer"
+	"github.com/larderfs/larder/cache/internal/codec"
 	"github.com/larderfs/larder/cache/internal/pack"
 	"github.com/larderfs/larder/crypto"
 )
@@ -21,26 +24,27 @@ type Disk interface {
 type Counts struct{ Hits, Misses int64 }
 
 // Stats describes the chain since it was made.
-type Stats struct{ Memory, Disk Counts }
+type Stats struct{ Memory, Disk, Remote Counts }
 
 // Chain is safe for concurrent use.
 type Chain struct {
 	memory *memory
 	disk   Disk
+	remote *Remote // nil if there is none
 
-	memoryHits, diskHits, diskMisses atomic.Int64
+	memoryHits, diskHits, diskMisses, remoteHits, remoteMisses atomic.Int64
 
 	mu      sync.Mutex
 	fetches map[frameKey]chan struct{} // by their first frame
 }
 
-// NewChain puts a memory tier of this many bytes above disk.
-func NewChain(memoryLimit int64, disk Disk) *Chain {
-	return &Chain{memory: newMemory(memoryLimit), disk: disk, fetches: map[frameKey]chan struct{}{}}
+// NewChain puts a memory tier of this many bytes above disk, and remote, which may be nil, below.
+func NewChain(memoryLimit int64, disk Disk, remote *Remote) *Chain {
+	return &Chain{memory: newMemory(memoryLimit), disk: disk, remote: remote, fetches: map[frameKey]chan struct{}{}}
 }
 
-// Read fills dst with the chunk's bytes from offset on.
-func (ch *Chain) Read(c *pack.Chunk, offset int, dst []byte) error {
+// Read fills dst with the chunk's bytes from offset on. ctx ends only a wait for the remote.
+func (ch *Chain) Read(ctx context.Context, c *pack.Chunk, offset int, dst []byte) error {
 	for len(dst) > 0 {
 		key, skip := frameKey{c.Sum, offset / pack.FrameSize}, offset%pack.FrameSize
 		n := min(len(dst), pack.FrameSize-skip)
@@ -50,11 +54,13 @@ func (ch *Chain) Read(c *pack.Chunk, offset int, dst []byte) error {
 			for n < len(dst) && !ch.memory.has(frameKey{c.Sum, (offset + n) / pack.FrameSize}) {
 				n = min(len(dst), n+pack.FrameSize)
 			}
-			if !ch.lead(key) {
-				continue
+			leads, err := ch.lead(ctx, key)
+			if leads {
+				err = ch.fetch(ctx, c, key.frame, skip, dst[:n])
+				ch.finish(key)
+			} else {
+				n = 0
 			}
-			err := ch.fetch(c, key.frame, skip, dst[:n])
-			ch.finish(key)
 			if err != nil {
 				return err
 			}
@@ -65,17 +71,22 @@ func (ch *Chain) Read(c *pack.Chunk, offset int, dst []byte) error {
 }
 
 // lead claims a fetch, or waits for the same one that is under way and returns false.
-func (ch *Chain) lead(key frameKey) bool {
+func (ch *Chain) lead(ctx context.Context, key frameKey) (bool, error) {
 	ch.mu.Lock()
 	done, underWay := ch.fetches[key]
 	if !underWay {
 		ch.fetches[key] = make(chan struct{})
 	}
 	ch.mu.Unlock()
-	if underWay {
-		<-done
+	if !underWay {
+		return true, nil
 	}
-	return !underWay
+	select {
+	case <-done:
+		return false, nil
+	case <-ctx.Done():
+		return false, ctx.Err()
+	}
 }
 
 func (ch *Chain) finish(key frameKey) {
@@ -86,7 +97,7 @@ func (ch *Chain) finish(key frameKey) {
 }
 
 // fetch reads the frames that hold dst, which starts skip bytes into the frame first.
-func (ch *Chain) fetch(c *pack.Chunk, first, skip int, dst []byte) error {
+func (ch *Chain) fetch(ctx context.Context, c *pack.Chunk, first, skip int, dst []byte) error {
 	count := pack.FrameCount(skip + len(dst))
 	size := min(count*pack.FrameSize, int(c.Length)-first*pack.FrameSize)
 	frames := dst
@@ -95,11 +106,9 @@ func (ch *Chain) fetch(c *pack.Chunk, first, skip int, dst []byte) error {
 		defer whole.Release()
 		frames = whole.B
 	}
-	if err := ch.disk.ReadFrames(c, first, frames); err != nil {
-		ch.diskMisses.Add(int64(count))
+	if err := ch.readBelow(ctx, c, first, frames); err != nil {
 		return err
 	}
-	ch.diskHits.Add(int64(count))
 	for i := range count {
 		ch.memory.add(frameKey{c.Sum, first + i}, frames[i*pack.FrameSize:][:c.PlainSize(first+i)])
 	}
@@ -108,6 +117,36 @@ func (ch *Chain) fetch(c *pack.Chunk, first, skip int, dst []byte) error {
 	}
 	return nil
 }
+
+func (ch *Chain) readBelow(ctx context.Context, c *pack.Chunk, first int, dst []byte) error {
+	count := pack.FrameCount(len(dst))
+	at := c.FrameRange(first, first+count)
+	err := errAbsent
+	if ch.remote == nil || ch.remote.packs.Holds(at) {
+		err = ch.disk.ReadFrames(c, first, dst)
+	}
+	if ch.remote != nil {
+		defer ch.remote.packs.Use(at, false)
+	}
+	if err == nil {
+		ch.diskHits.Add(int64(count))
+		return nil
+	}
+	if ch.diskMisses.Add(int64(count)); ch.remote == nil {
+		return err
+	}
+	switch sent, remoteErr := ch.remote.readFrames(ctx, c, first, dst); {
+	case !sent:
+		return cmp.Or(remoteErr, err)
+	case remoteErr != nil:
+		ch.remoteMisses.Add(int64(count))
+		return remoteErr
+	}
+	ch.remoteHits.Add(int64(count))
+	return nil
+}
+
+var errAbsent = codec.Damaged("a pack", "part of it is neither here nor on the remote")
 
 // Forget drops a chunk that was removed below.
 func (ch *Chain) Forget(chunk crypto.Sum, length int) { ch.memory.drop(chunk, length) }
@@ -118,5 +157,6 @@ func (ch *Chain) Stats() Stats {
 	return Stats{
 		Memory: Counts{ch.memoryHits.Load(), disk.Hits + disk.Misses},
 		Disk:   disk,
+		Remote: Counts{ch.remoteHits.Load(), ch.remoteMisses.Load()},
 	}
 }

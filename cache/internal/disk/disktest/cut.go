@@ -1,7 +1,9 @@
 package disktest
 
 import (
+	"bytes"
 	"cmp"
+	"errors"
 	"maps"
 	"os"
 	"path"
@@ -80,9 +82,26 @@ func (s *Sim) Cut(into string, survives func(name string) bool) error {
 		if err := os.MkdirAll(filepath.Dir(target), 0o700); err != nil {
 			return err
 		}
-		if err := os.WriteFile(target, names[name].after(func() bool { return survives(name) }), 0o600); err != nil {
+		if err := writeSparse(target, names[name].after(func() bool { return survives(name) })); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// writeSparse leaves a hole for each sector of zeros.
+func writeSparse(path string, content []byte) error {
+	f, err := os.Create(path)
+	if err != nil {
+		return err
+	}
+	var zeros [sector]byte
+	err = f.Truncate(int64(len(content)))
+	for start, end := 0, 0; err == nil && start < len(content); start = end + sector {
+		for end = start; end < len(content) && !bytes.HasPrefix(content[end:], zeros[:]); {
+			end += sector
+		}
+		_, err = f.WriteAt(content[start:min(end, len(content))], int64(start))
+	}
+	return errors.Join(err, f.Close())
 }

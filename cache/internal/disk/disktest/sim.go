@@ -75,11 +75,11 @@ func (s *Sim) SetCapacity(bytes int64) {
 	s.capacity = bytes
 }
 
-// Usage is what du would count on a disk that has no holes.
+// Usage is what du counts.
 func (s *Sim) Usage() (total int64) {
 	_ = filepath.WalkDir(s.Root, func(_ string, e fs.DirEntry, _ error) error {
 		if info, err := e.Info(); err == nil {
-			total += (max(info.Size(), 1) + sector - 1) / sector * sector
+			total += max(info.Sys().(*syscall.Stat_t).Blocks*512, sector)
 		}
 		return nil
 	})
@@ -217,6 +217,14 @@ func (f *file) Truncate(size int64) error {
 	return f.sim.step("truncate "+f.name, func() error {
 		f.history.edits = append(f.history.edits, edit{offset: size})
 		return f.File.Truncate(size)
+	})
+}
+
+func (f *file) Punch(offset, length int64) error {
+	return f.sim.step("punch "+f.name, func() error {
+		size, err := f.Size()
+		f.history.write(make([]byte, max(0, min(length, size-offset))), offset)
+		return errors.Join(err, f.File.Punch(offset, length))
 	})
 }
 

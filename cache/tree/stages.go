@@ -1,0 +1,91 @@
+package tree
+
+import (
+	"slices"
+
+	"github.com/larderfs/larder/cache/internal/index"
+	"github.com/larderfs/larder/cache/internal/pack"
+	"github.com/larderfs/larder/cache/internal/record"
+	"github.com/larderfs/larder/cache/internal/space"
+)
+
+func (x *txn) packRecord(id pack.ID) (use record.Pack, there bool, err error) {
+	value, err := x.Get(record.PackKey(id))
+	if err == nil && value != nil {
+		use, err = record.DecodePack(value)
+	}
+	return use, value != nil, err
+}
+
+func (t *Tree) packRecord(id pack.ID) (use record.Pack, there bool, err error) {
+	err = t.view(func(x *txn) (err error) {
+		use, there, err = x.packRecord(id)
+		return err
+	})
+	return use, there, err
+}
+
+// eachPack visits all packs' records, with the index unlocked.
+func (t *Tree) eachPack(visit func(pack.ID, record.Pack) error) error {
+	for from := record.PackTable; ; {
+		var key string
+		var value []byte
+		err := t.view(func(x *txn) (err error) {
+			key, value, err = x.first(record.PackTable, from)
+			return err
+		})
+		if err != nil || key == "" {
+			return err
+		}
+		use, err := record.DecodePack(value)
+		if err == nil {
+			err = visit(record.PackID(key), use)
+		}
+		if err != nil {
+			return err
+		}
+		from = index.After(key)
+	}
+}
+
+func (t *Tree) setStage(packs []pack.Sent, stage record.Stage) error {
+	for batch := range slices.Chunk(packs, batchChanges) {
+		err := t.tryUpdate(space.Upkeep, func(x *txn) error {
+			for _, p := range batch {
+				use, there, err := x.packRecord(p.ID)
+				if err != nil {
+					return err
+				}
+				if there && use.Stage < stage {
+					use.Stage, use.Tag, use.End = stage, p.Tag, p.Size
+					x.Put(record.PackKey(p.ID), use.Encode(), index.SameSize)
+				}
+			}
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// releaseSent lets the packs that a commit names be evicted. It needs roomMu,
+// since a compaction must not see its pack's blocks go.
+func (t *Tree) releaseSent() error {
+	if t.archive == nil {
+		return nil
+	}
+	survey, err := t.surveyPacks(notClean)
+	survey = slices.DeleteFunc(survey, func(p packUse) bool { return p.Pending || p.Stage != record.Committed })
+	if err != nil || len(survey) == 0 {
+		return err
+	}
+	if err := t.index.SyncForDeletion(); err != nil {
+		return err
+	}
+	for _, p := range survey {
+		t.packs.MarkClean(p.ID)
+	}
+	return nil
+}
