@@ -59,12 +59,13 @@ func (d *daemon) end() {
 
 func (d *daemon) release() { _ = unix.Close(d.fd) }
 
-// descriptors counts how often each thing is open.
+// descriptors counts how often each thing is open. It leaves out standard
+// output, which a daemon redirects only after it has reported the mount.
 func (d *daemon) descriptors() map[string]int {
 	open := map[string]int{}
 	links, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", d.pid)) // the pattern is valid
 	for _, link := range links {
-		if target, err := os.Readlink(link); err == nil {
+		if target, err := os.Readlink(link); err == nil && filepath.Base(link) != "1" {
 			open[target]++
 		}
 	}
