@@ -48,29 +48,30 @@ func (f *rawFS) Tmpfile(cancel <-chan struct{}, in *fuse.CreateIn, out *fuse.Cre
 	return status
 }
 
-func (f *rawFS) Read(_ <-chan struct{}, in *fuse.ReadIn, dst []byte) (fuse.ReadResult, fuse.Status) {
+func (f *rawFS) Read(interrupted <-chan struct{}, in *fuse.ReadIn, dst []byte) (fuse.ReadResult, fuse.Status) {
 	dst = dst[:in.Size]
 	if anyVirtual(in.NodeId) {
 		content := f.snapshots.get(in.Fh)
 		return fuse.ReadResultData(dst[:copy(dst, content[min(in.Offset, uint64(len(content))):])]), fuse.OK
 	}
 	// The kernel takes a short read for the end of the file, so any error fails all of it.
-	n, err := f.files.get(in.Fh).ReadAt(dst, int64(in.Offset))
-	if err != nil && !errors.Is(err, io.EOF) {
+	ctx := callerOf(&in.InHeader, interrupted)
+	n, err := f.files.get(in.Fh).ReadAtContext(ctx, dst, int64(in.Offset))
+	if err = ctx.release(err); err != nil && !errors.Is(err, io.EOF) {
 		return nil, statusOf(err)
 	}
 	return fuse.ReadResultData(dst[:n]), fuse.OK
 }
 
-func (f *rawFS) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
+func (f *rawFS) Write(interrupted <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
 	if in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
 		if err := f.dropPrivileges(tree.Ino(in.NodeId)); err != nil {
 			return 0, statusOf(err)
 		}
 	}
-	file := f.files.get(in.Fh)
-	n, err := file.WriteAt(data, int64(in.Offset))
-	switch {
+	file, ctx := f.files.get(in.Fh), callerOf(&in.InHeader, interrupted)
+	n, err := file.WriteAtContext(ctx, data, int64(in.Offset))
+	switch err = ctx.release(err); {
 	case in.WriteFlags&fuse.WRITE_CACHE == 0:
 		if n > 0 { // a short write: the next one meets the error
 			err = nil

@@ -1,37 +1,91 @@
 package fs
 
 import (
+	"context"
 	"fmt"
 	"os"
 	"strconv"
 	"strings"
+	"sync"
 	"syscall"
 	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
 )
 
-// whenKilled returns a channel that closes if a request's caller is being
-// killed, and a function that ends the watch. An interrupt alone does not
-// count: Go programs send them all the time, and few callers retry on EINTR.
-func whenKilled(interrupted <-chan struct{}, thread uint32) (killed <-chan struct{}, stop func()) {
-	dying, done := make(chan struct{}), make(chan struct{})
-	go func() {
+// caller is a context that ends if a request's caller is being killed. An interrupt
+// alone does not count: Go programs send them all the time, and few callers retry on EINTR.
+// The watch starts at the first Done, so a request that never waits starts no goroutine.
+type caller struct {
+	interrupted <-chan struct{}
+	thread      uint32
+
+	mu               sync.Mutex
+	killed, answered chan struct{}
+	released         bool
+}
+
+// callerOf returns a context that must be released before the request is answered.
+func callerOf(in *fuse.InHeader, interrupted <-chan struct{}) *caller {
+	return &caller{interrupted: interrupted, thread: in.Pid}
+}
+
+func (*caller) Deadline() (time.Time, bool) { return time.Time{}, false }
+func (*caller) Value(any) any               { return nil }
+
+func (c *caller) Done() <-chan struct{} {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.killed == nil && !c.released {
+		c.killed, c.answered = make(chan struct{}), make(chan struct{})
+		go c.watch()
+	}
+	return c.killed
+}
+
+func (c *caller) Err() error {
+	select {
+	case <-c.interrupted: // for work that polls, and never calls Done
+		c.Done()
+	default:
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	select {
+	case <-c.killed:
+		return context.Canceled
+	default:
+		return nil
+	}
+}
+
+func (c *caller) watch() {
+	select {
+	case <-c.answered:
+		return
+	case <-c.interrupted:
+	}
+	for !isToldToEnd(c.thread) {
 		select {
-		case <-done:
+		case <-c.answered:
 			return
-		case <-interrupted:
+		case <-time.After(100 * time.Millisecond):
 		}
-		ticker := time.NewTicker(100 * time.Millisecond)
-		defer ticker.Stop()
-		for !isToldToEnd(thread) {
-			select {
-			case <-done:
-				return
-			case <-ticker.C:
-			}
-		}
-		close(dying)
-	}()
-	return dying, func() { close(done) }
+	}
+	close(c.killed)
+}
+
+// release ends the watch, and turns the failure of a killed caller's request into EINTR.
+func (c *caller) release(err error) error {
+	if err != nil && c.Err() != nil {
+		err = syscall.EINTR
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.released = true; c.answered != nil {
+		close(c.answered)
+	}
+	return err
 }
 
 // isToldToEnd looks for a pending signal that asks a process to end.

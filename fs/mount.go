@@ -5,6 +5,7 @@
 package fs
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"log"
@@ -92,7 +93,8 @@ func (f *FS) mountOptions(allowOther bool) *fuse.MountOptions {
 	return &fuse.MountOptions{
 		Name: Subtype, FsName: f.cacheDir, Options: options, AllowOther: allowOther,
 		DirectMount: true, DirectMountFlags: flags,
-		MaxWrite: maxRequest, MaxBackground: 64, MaxInflightRequestBytes: 48 * maxRequest,
+		// Wide, so that requests which wait for the remote leave room for those that do not.
+		MaxWrite: maxRequest, MaxBackground: 1024, MaxInflightRequestBytes: 96 * maxRequest,
 		DisableSplice: true, EnableSymlinkCaching: true,
 		// Only this mount changes files, so the kernel's pages stay right.
 		ExplicitDataCacheControl: true,
@@ -135,6 +137,15 @@ func (f *FS) Sync() error {
 	f.evicted.wait()
 	return nil
 }
+
+// Evict is [tree.Tree.Evict], and returns once the kernel has dropped its pages too.
+func (f *FS) Evict(ctx context.Context, top tree.Ino) (tree.Kept, error) {
+	defer f.evicted.wait()
+	return f.tree.Evict(ctx, top)
+}
+
+// Tree is the store, for work that changes nothing that the kernel holds, such as sending and pinning.
+func (f *FS) Tree() *tree.Tree { return f.tree }
 
 // Close makes everything durable and closes the store. Whatever is still mounted fails from then on.
 func (f *FS) Close() error { return f.tree.Close() }

@@ -8,7 +8,7 @@ import (
 	"github.com/larderfs/larder/cache/tree"
 )
 
-// notifier tells the kernel of evicted names. It has a goroutine of its own:
+// notifier tells the kernel of evicted names and pages. It has a goroutine of its own:
 // the kernel takes the folder's lock, which the request that evicted may hold.
 type notifier struct {
 	mu      sync.Mutex
@@ -57,7 +57,9 @@ func (n *notifier) start(server *fuse.Server, done <-chan struct{}) {
 		for batch := n.next(); batch != nil; batch = n.next() {
 			for _, e := range batch {
 				// These fail only for what the kernel does not hold.
-				server.EntryNotify(uint64(e.folder), e.name)
+				if e.folder != 0 { // else only the local copy went
+					server.EntryNotify(uint64(e.folder), e.name)
+				}
 				server.InodeNotify(uint64(e.file), 0, 0)
 			}
 			n.update(func() { n.sent += uint64(len(batch)) })

@@ -18,11 +18,19 @@ type Status struct {
 	MaxBytes  int64  `json:"max_bytes"`
 	// AvailableBytes is about how much incompressible data fits without evicting.
 	AvailableBytes int64 `json:"available_bytes"`
-	UnsentBytes    int64 `json:"unsent_bytes"`
-	// Online is true unless there is a remote that cannot be reached.
-	Online    bool  `json:"online"`
-	Inodes    int64 `json:"inodes"`
-	Evictions int64 `json:"evictions"`
+	// Remote is a URL or a folder, and empty if there is none.
+	Remote string `json:"remote"`
+	// UnsentBytes is about what the remote lacks, and 0 only if it lacks nothing.
+	UnsentBytes int64 `json:"unsent_bytes"`
+	// SentBytes counts from the mount on.
+	SentBytes   int64 `json:"sent_bytes"`
+	PinnedBytes int64 `json:"pinned_bytes"`
+	// Online is true unless there is a remote that cannot be reached, or sending has stopped.
+	Online bool `json:"online"`
+	// SendingStopped says that being offline will not pass by itself.
+	SendingStopped bool  `json:"sending_stopped"`
+	Inodes         int64 `json:"inodes"`
+	Evictions      int64 `json:"evictions"`
 	// LastError is empty if there was none.
 	LastError string    `json:"last_error"`
 	Tiers     Tiers     `json:"tiers"`
@@ -57,8 +65,9 @@ func (f *FS) Status() Status {
 	s := f.tree.Status()
 	status := Status{
 		CacheDir: f.cacheDir, ReadOnly: f.readOnly, UsedBytes: s.Used, MaxBytes: s.MaxSize, AvailableBytes: s.Available,
-		Online: true, Inodes: s.Inodes, Evictions: s.Evictions,
-		Tiers:    Tiers{Memory: Tier(s.Memory), Disk: Tier(s.Disk)},
+		Remote: s.RemoteURL, UnsentBytes: s.Unsent, SentBytes: s.Sent, PinnedBytes: s.Pinned,
+		Online: s.Offline == nil, SendingStopped: s.Stopped, Inodes: s.Inodes, Evictions: s.Evictions,
+		Tiers:    Tiers{Memory: Tier(s.Memory), Disk: Tier(s.Disk), Remote: Tier(s.Remote)},
 		Partials: make([]Partial, len(partials)), Conflicts: []string{},
 	}
 	if s.LastError != nil {

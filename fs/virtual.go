@@ -66,6 +66,9 @@ func virtualAt(node uint64) *virtual {
 	return nil
 }
 
+// IsGenerated says whether an inode number, as stat shows it, belongs to something that the store does not hold.
+func IsGenerated(ino tree.Ino) bool { return virtualAt(uint64(ino)) != nil }
+
 func anyVirtual(nodes ...uint64) bool {
 	return slices.ContainsFunc(nodes, func(node uint64) bool { return virtualAt(node) != nil })
 }

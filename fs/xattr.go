@@ -45,18 +45,26 @@ func (f *rawFS) ownXattr(in *fuse.InHeader, name string, interrupted <-chan stru
 	case XattrState:
 		state, err := f.tree.State(ino)
 		return []byte(state.String()), err
-	case XattrUnsent, XattrPinned: // both need a remote
-		return []byte("0"), nil
+	case XattrUnsent:
+		return asDigit(f.tree.Unsent(ino))
+	case XattrPinned:
+		return asDigit(f.tree.Pinned(ino))
 	case XattrSHA256:
 		if attr, err := f.tree.Stat(ino); err != nil || attr.Mode&syscall.S_IFMT != syscall.S_IFREG {
 			return nil, cmp.Or(err, error(syscall.ENODATA))
 		}
-		killed, stop := whenKilled(interrupted, in.Pid)
-		defer stop()
-		sum, err := f.tree.SHA256(ino, killed)
-		return hex.AppendEncode(nil, sum[:]), err
+		ctx := callerOf(in, interrupted)
+		sum, err := f.tree.SHA256(ctx, ino)
+		return hex.AppendEncode(nil, sum[:]), ctx.release(err)
 	}
 	return nil, syscall.ENODATA
+}
+
+func asDigit(set bool, err error) ([]byte, error) {
+	if set {
+		return []byte("1"), err
+	}
+	return []byte("0"), err
 }
 
 func replyBytes(dst, value []byte, err error) (uint32, fuse.Status) {

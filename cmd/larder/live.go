@@ -10,6 +10,7 @@ import (
 	"github.com/larderfs/larder/cmd/larder/internal/config"
 	"github.com/larderfs/larder/cmd/larder/internal/control"
 	"github.com/larderfs/larder/cmd/larder/internal/mounts"
+	larderfs "github.com/larderfs/larder/fs"
 )
 
 // findMount returns the mount that a path lies in, and the path's real form.
@@ -24,11 +25,28 @@ func findMount(path string) (m mounts.Mount, resolved string, err error) {
 	return m, resolved, err
 }
 
-func call(ctx context.Context, m mounts.Mount, op control.Op) (control.Reply, error) {
+// findMountPoint returns the mount at dir, for a command that acts on all of one.
+func findMountPoint(dir, command string) (mounts.Mount, error) {
+	m, resolved, err := findMount(dir)
+	if err == nil && resolved != m.Point {
+		err = fmt.Errorf("%s is not a mount point; did you mean: larder %s %s", resolved, command, m.Point)
+	}
+	return m, err
+}
+
+func askStatus(ctx context.Context, m mounts.Mount) (*larderfs.Status, error) {
+	reply, err := call(ctx, m, control.Request{Op: control.Status})
+	return reply.Status, err
+}
+
+// call shows a bar while the daemon reports progress.
+func call(ctx context.Context, m mounts.Mount, request control.Request) (control.Reply, error) {
 	if me := os.Geteuid(); me != 0 && me != m.Owner {
 		return control.Reply{}, fmt.Errorf("permission denied: the mount belongs to user %d; run this as that user", m.Owner)
 	}
-	reply, err := control.Call(ctx, m.CacheDir, op)
+	bar := newProgressBar(request.Op)
+	reply, err := control.Call(ctx, m.CacheDir, request, bar.update)
+	bar.remove()
 	if err != nil && ctx.Err() == nil && reply.Error == "" && m.Dead() {
 		err = fmt.Errorf("%w; mount it again with \"larder mount\"", errDead)
 	}

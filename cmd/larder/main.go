@@ -13,16 +13,20 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/larderfs/larder/cmd/larder/internal/config"
+	"github.com/larderfs/larder/cmd/larder/internal/control"
 	"github.com/larderfs/larder/cmd/larder/internal/daemon"
 )
 
 const (
 	exitFailed = 1
 	exitUsage  = 2
+	exitUnsent = 3
 )
 
 // failure is an error of a command that was used rightly. Any other is wrong usage.
 type failure struct{ error }
+
+func (f failure) Unwrap() error { return f.error }
 
 func failed(err error) error {
 	if err == nil {
@@ -38,6 +42,9 @@ func main() {
 	}
 	for line := range strings.Lines(strings.TrimSpace("larder: " + err.Error())) {
 		fmt.Fprintln(os.Stderr, printable(strings.TrimSpace(line)))
+	}
+	if _, ok := errors.AsType[*control.Backlog](err); ok {
+		os.Exit(exitUnsent)
 	}
 	if _, ok := errors.AsType[failure](err); ok {
 		os.Exit(exitFailed)

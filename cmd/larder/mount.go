@@ -15,8 +15,11 @@ func mountCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "mount DIR",
 		Short: "Mount a cache at DIR",
-		Long:  "Mount a cache at DIR, creating both if need be, and return once it is usable.",
+		Long: "Mount a cache at DIR, creating both if need be, and return once it is usable.\n" +
+			"With --remote, the cache fronts a store of any size, and its URL and the secret bring everything back on a new machine.",
 		Example: "  larder mount ~/larder\n" +
+			"  larder mount ~/larder --remote /media/nas/larder --max-size 2GiB\n" +
+			"  larder mount ~/larder --remote 's3://BUCKET/PREFIX?region=eu-west-1' --upload-limit 5M\n" +
 			"  larder mount ~/builds --max-size 2GiB --when-full evict",
 		Args: oneFolder,
 	}
@@ -42,12 +45,15 @@ func mount(dir string, settings *config.Settings) error {
 	if job.Secret.Generated {
 		fmt.Printf("Generated a new key: %s\nBack it up now: without it, your data is lost for good.\n\n", printable(job.Secret.Source))
 	}
-	ready := func(warning string) {
-		if warning != "" {
+	ready := func(m daemon.Mounted) {
+		for _, warning := range m.Warnings {
 			fmt.Fprintf(os.Stderr, "larder: warning: %s\n", printable(warning))
 		}
-		fmt.Printf("Mounted %s\n  cache  %s (up to %s)\n  key    %s\n  log    %s\n", printable(job.Point),
-			printable(job.Settings.CacheDir), size(job.Settings.MaxSize), printable(job.Secret.Source), printable(job.LogFile()))
+		fmt.Printf("Mounted %s\n  cache  %s (up to %s)\n", printable(job.Point), printable(job.Settings.CacheDir), size(job.Settings.MaxSize))
+		if m.Remote != "" {
+			fmt.Printf("  remote %s\n", printable(m.Remote))
+		}
+		fmt.Printf("  key    %s\n  log    %s\n", printable(job.Secret.Source), printable(job.LogFile()))
 	}
 	if settings.Foreground {
 		return daemon.Run(job, ready)

@@ -5,36 +5,46 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"strings"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
-	"github.com/larderfs/larder/cmd/larder/internal/control"
 	"github.com/larderfs/larder/cmd/larder/internal/mounts"
 	"github.com/larderfs/larder/fs"
 )
 
 func statusCommand() *cobra.Command {
-	var asJSON bool
+	var asJSON, watch bool
 	command := &cobra.Command{
 		Use:   "status [PATH...]",
 		Short: "Show a mount's use and health, or the state of files",
-		Long: "For a mount point, show its use, tiers and last error. For any other path, show its state.\n" +
+		Long: "For a mount point, show its use, remote, unsent data, hit rates and last error. For any other path, show its state.\n" +
 			"With no path, show the mount that you are in, or else all of yours.",
-		Example: "  larder status ~/larder\n  larder status --json ~/larder/report.pdf",
+		Example: "  larder status ~/larder\n  larder status --watch ~/larder\n  larder status --json ~/larder/report.pdf",
 		RunE: func(command *cobra.Command, paths []string) (err error) {
 			if len(paths) == 0 {
 				paths, err = defaultStatusPaths()
 			}
-			for _, path := range paths {
-				err = errors.Join(err, showStatus(command.Context(), path, asJSON))
+			show := func(out io.Writer) (err error) {
+				for _, path := range paths {
+					err = errors.Join(err, showStatus(command.Context(), out, path, asJSON))
+				}
+				return err
 			}
-			return failed(err)
+			switch {
+			case err != nil:
+				return failed(err)
+			case watch:
+				return failed(keepShowing(command.Context(), show, !asJSON && isTerminal(os.Stdout)))
+			}
+			return failed(show(os.Stdout))
 		},
 	}
 	command.Flags().BoolVar(&asJSON, "json", false, "print a JSON object a line")
+	command.Flags().BoolVar(&watch, "watch", false, "show it again every second, until interrupted")
 	return command
 }
 
@@ -66,16 +76,16 @@ type fileStatus struct {
 	Pinned bool   `json:"pinned"`
 }
 
-func showStatus(ctx context.Context, path string, asJSON bool) error {
+func showStatus(ctx context.Context, out io.Writer, path string, asJSON bool) error {
 	m, resolved, err := findMount(path)
 	if err != nil {
 		return err
 	}
 	var status fmt.Stringer
 	if resolved == m.Point {
-		var reply control.Reply
-		reply, err = call(ctx, m, control.Status)
-		status = mountStatus{m.Point, reply.Status}
+		var ofMount *fs.Status
+		ofMount, err = askStatus(ctx, m)
+		status = mountStatus{m.Point, ofMount}
 	} else {
 		status, err = readFileStatus(path, resolved)
 	}
@@ -83,9 +93,9 @@ func showStatus(ctx context.Context, path string, asJSON bool) error {
 	case err != nil:
 		return fmt.Errorf("%s: %w", printable(path), err)
 	case asJSON:
-		return json.NewEncoder(os.Stdout).Encode(status)
+		return json.NewEncoder(out).Encode(status)
 	}
-	_, err = fmt.Println(status)
+	_, err = fmt.Fprintln(out, status)
 	return err
 }
 
@@ -106,7 +116,20 @@ func readFileStatus(path, resolved string) (status fileStatus, err error) {
 	return status, err
 }
 
-func (s fileStatus) String() string { return fmt.Sprintf("%-8s %s", s.State, printable(s.Path)) }
+func (s fileStatus) String() string {
+	var marks []string
+	if s.Unsent {
+		marks = append(marks, "unsent")
+	}
+	if s.Pinned {
+		marks = append(marks, "pinned")
+	}
+	line := fmt.Sprintf("%-8s %s", s.State, printable(s.Path))
+	if marks != nil {
+		line += "  (" + strings.Join(marks, ", ") + ")"
+	}
+	return line
+}
 
 func (s mountStatus) String() string {
 	lines := []string{printable(s.Path)}
@@ -117,8 +140,18 @@ func (s mountStatus) String() string {
 	add("cache", s.CacheDir)
 	add("used", fmt.Sprintf("%s of %s (%d%%), room for %s more",
 		size(s.UsedBytes), size(s.MaxBytes), s.UsedBytes/(s.MaxBytes/100), size(s.AvailableBytes)))
+	if s.Remote == "" {
+		add("remote", "none: the cache holds the only copy")
+	} else {
+		add("remote", fmt.Sprintf("%s (%s)", s.Remote, s.reach()))
+		add("unsent", fmt.Sprintf("%s (%s sent since mounting)", size(s.UnsentBytes), size(s.SentBytes)))
+		add("pinned", size(s.PinnedBytes))
+	}
 	add("memory", hitRate(s.Tiers.Memory))
 	add("disk", hitRate(s.Tiers.Disk))
+	if s.Remote != "" {
+		add("fetches", hitRate(s.Tiers.Remote))
+	}
 	add("evictions", fmt.Sprint(s.Evictions))
 	for _, p := range s.Partials {
 		add("partial", fmt.Sprintf("%s of %s  %s", size(p.DoneBytes), size(p.TotalBytes), p.Path))
@@ -128,6 +161,16 @@ func (s mountStatus) String() string {
 	}
 	add("last error", s.LastError)
 	return strings.Join(lines, "\n")
+}
+
+func (s mountStatus) reach() string {
+	switch {
+	case s.SendingStopped:
+		return "sending has stopped"
+	case s.Online:
+		return "online"
+	}
+	return "offline"
 }
 
 func hitRate(t fs.Tier) string {

@@ -17,8 +17,10 @@ import (
 func syncCommand() *cobra.Command {
 	var timeout time.Duration
 	command := &cobra.Command{
-		Use:     "sync DIR",
-		Short:   "Wait until all that was written is on disk",
+		Use:   "sync DIR",
+		Short: "Wait until all that was written is on the remote",
+		Long: "Wait until all that was written so far is on the remote or, with none, on disk. It waits through an outage.\n" +
+			"Exit codes: 0 all is there, 3 some is still unsent at the time-out, 1 sending has failed or stopped for good.",
 		Example: "  larder sync ~/larder --timeout 30s",
 		Args:    oneFolder,
 		RunE: func(command *cobra.Command, args []string) error {
@@ -38,36 +40,62 @@ func syncMount(ctx context.Context, dir string, timeout time.Duration) error {
 		ctx, cancel = context.WithTimeout(ctx, timeout)
 		defer cancel()
 	}
-	done := make(chan error, 1)
+	found, done := make(chan mounts.Mount, 1), make(chan error, 1)
 	go func() { // a stopped daemon blocks any step
 		m, _, err := findMount(dir)
 		if err == nil {
+			found <- m
 			err = syncBoth(ctx, m)
 		}
 		done <- err
 	}()
 	select {
 	case err := <-done:
-		if ctx.Err() == nil {
+		if err == nil || ctx.Err() == nil {
 			return err
 		}
 	case <-ctx.Done():
 	}
-	return fmt.Errorf("not everything is on disk after %s; the daemon goes on, so run this again with a longer --timeout", timeout)
+	const next = "the daemon goes on, so run this again with a longer --timeout"
+	select {
+	case m := <-found:
+		if backlog := askBacklog(m); backlog != nil {
+			return fmt.Errorf("after %s, %w; %s", timeout, backlog, next)
+		}
+	default:
+	}
+	return fmt.Errorf("not everything is on disk after %s; %s", timeout, next)
 }
 
-// syncBoth has the kernel hand over pages written through mappings, and the daemon store all it has.
+// askBacklog returns nil if nothing is unsent, or the daemon does not answer.
+func askBacklog(m mounts.Mount) *control.Backlog {
+	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
+	defer cancel()
+	status, err := askStatus(ctx, m)
+	switch {
+	case err != nil || status.UnsentBytes == 0:
+		return nil
+	case status.Online:
+		return &control.Backlog{Bytes: status.UnsentBytes, Why: "the upload is under way"}
+	}
+	return &control.Backlog{Bytes: status.UnsentBytes, Why: "offline: " + status.LastError}
+}
+
+// syncBoth has the kernel hand over pages written through mappings, and the daemon store and send all it has.
 func syncBoth(ctx context.Context, m mounts.Mount) error {
 	var kernelErr error
 	if root, err := os.Open(m.Point); err == nil { // else it is dead or not ours, which the call tells
 		kernelErr = errors.Join(unix.Syncfs(int(root.Fd())), root.Close())
 	}
-	_, err := call(ctx, m, control.Sync)
+	reply, err := call(ctx, m, control.Request{Op: control.Sync})
 	if err == nil {
 		err = kernelErr
 	}
 	if err != nil {
 		return fmt.Errorf("cannot sync %s: %w", m.Point, err)
+	}
+	if reply.Backlog != nil {
+		return fmt.Errorf("%w; mount it without --read-only", reply.Backlog)
 	}
 	return nil
 }

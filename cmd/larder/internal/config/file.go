@@ -52,6 +52,9 @@ func applyFile(path string, flags *pflag.FlagSet) error {
 			continue
 		}
 		if err := apply(flag, e.value, filepath.Dir(path)); err != nil {
+			if _, isRemote := flag.Value.(remoteValue); isRemote { // it may hold a credential
+				return fmt.Errorf("line %d: %w", e.line, err)
+			}
 			return fmt.Errorf("line %d: %s = %q: %w", e.line, name, e.value, err)
 		}
 	}
@@ -113,10 +116,14 @@ func apply(flag *pflag.Flag, value, folder string) (err error) {
 	if value, err = expand(value); err != nil {
 		return err
 	}
-	if _, isPath := flag.Value.(pathValue); isPath {
-		if value, err = AbsolutePath(value, folder); err != nil {
-			return err
-		}
+	switch flag.Value.(type) {
+	case pathValue:
+		value, err = AbsolutePath(value, folder)
+	case remoteValue:
+		value, err = resolveRemote(value, folder)
+	}
+	if err != nil {
+		return err
 	}
 	if err = flag.Value.Set(value); err != nil && flag.Value.Type() == "bool" {
 		return errors.New("choose true or false")

@@ -17,6 +17,8 @@ type Settings struct {
 	CacheDir      string
 	MaxSize       int64
 	Memory        int64
+	Remote        string
+	UploadLimit   int64
 	WhenFull      string
 	KeyFile       string
 	AskPassphrase bool
@@ -44,8 +46,11 @@ func Flags(flags *pflag.FlagSet) *Settings {
 	flags.Var(pathValue{&s.CacheDir}, "cache-dir", "keep all local state in `DIR` (default: one for each mount point under $XDG_DATA_HOME/larder)")
 	flags.Var(sizeValue{&s.MaxSize, tree.MinSize}, "max-size", "the cache folder never takes more than `SIZE`")
 	flags.Var(sizeValue{&s.Memory, tree.MinMemory}, "memory", "use `SIZE` for the memory tier and all buffers")
+	flags.Var(remoteValue{&s.Remote}, "remote",
+		"keep everything at `URL`: a folder, or s3://BUCKET/PREFIX?endpoint=URL&region=R; the cache remembers it")
+	flags.Var(rateValue{&s.UploadLimit}, "upload-limit", "send at most `RATE`, such as 5M or 500KiB/s (default: no limit)")
 	flags.Var(choiceValue{&s.WhenFull, []string{Refuse, Evict}}, "when-full",
-		"`refuse|evict`: give \"no space left\", or delete the least recently used files")
+		"`refuse|evict`: with no remote, give \"no space left\", or delete the least recently used files")
 	flags.Var(pathValue{&s.KeyFile}, "key-file", "read the secret from `FILE` (default: $LARDER_PASSPHRASE, else a key generated under $XDG_CONFIG_HOME/larder)")
 	flags.BoolVar(&s.AskPassphrase, "ask-passphrase", false, "ask for the secret")
 	flags.Var(pathValue{&s.ConfigFile}, configFlag, "read these flags from a TOML `FILE`; the command line wins")
@@ -59,7 +64,12 @@ func Flags(flags *pflag.FlagSet) *Settings {
 }
 
 // Complete adds the config file, if one is named, below the flags that were given.
-func (s *Settings) Complete(flags *pflag.FlagSet) error {
+func (s *Settings) Complete(flags *pflag.FlagSet) (err error) {
+	if flags.Changed("remote") {
+		if s.Remote, err = resolveRemote(s.Remote, "."); err != nil {
+			return fmt.Errorf("--remote: %w", err)
+		}
+	}
 	// A secret chosen on the command line replaces the file's, of either kind.
 	keyFile, ask := s.KeyFile, s.AskPassphrase
 	if s.ConfigFile != "" {

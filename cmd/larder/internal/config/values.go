@@ -9,6 +9,8 @@ import (
 	"strings"
 
 	"github.com/dustin/go-humanize"
+
+	"github.com/larderfs/larder/remote"
 )
 
 // Far beyond any disk, and far from overflowing a sum.
@@ -37,6 +39,51 @@ func (v sizeValue) Set(text string) error {
 	}
 	*v.bytes = int64(bytes)
 	return nil
+}
+
+// rateValue is in bytes a second.
+type rateValue struct{ rate *int64 }
+
+func (v rateValue) Type() string { return "rate" }
+func (v rateValue) String() string {
+	if *v.rate == 0 {
+		return "0"
+	}
+	return sizeValue{bytes: v.rate}.String() + "/s"
+}
+
+func (v rateValue) Set(text string) error {
+	const least = 1000 // a bare 5 was surely not meant as bytes
+	amount := strings.TrimSuffix(strings.ToLower(strings.TrimSpace(text)), "/s")
+	if (sizeValue{bytes: v.rate}).Set(amount) != nil {
+		return errors.New("it is not a rate; write bytes a second, like 5M, 1.5MB/s or 500KiB/s, or 0 for no limit")
+	}
+	if *v.rate < least && strings.ContainsAny(amount, "123456789") {
+		return errors.New("that is under 1 kB a second; add a unit, as in 5M, or write 0 for no limit")
+	}
+	return nil
+}
+
+// remoteValue takes anything, because the error of a flag quotes its value,
+// which may hold a credential. [resolveRemote] checks it afterwards.
+type remoteValue struct{ url *string }
+
+func (v remoteValue) Type() string   { return "url" }
+func (v remoteValue) String() string { return *v.url }
+
+func (v remoteValue) Set(text string) error {
+	*v.url = text
+	return nil
+}
+
+// resolveRemote returns a remote's normal form. All that has no colon before its first slash is a folder.
+func resolveRemote(text, base string) (url string, err error) {
+	if first, _, _ := strings.Cut(text, "/"); text != "" && !strings.Contains(first, ":") {
+		if text, err = AbsolutePath(text, base); err != nil {
+			return "", err
+		}
+	}
+	return remote.Canonical(text)
 }
 
 type choiceValue struct {

@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -19,6 +20,7 @@ import (
 	"github.com/larderfs/larder/cmd/larder/internal/config"
 	"github.com/larderfs/larder/cmd/larder/internal/mounts"
 	"github.com/larderfs/larder/cmd/larder/internal/secret"
+	"github.com/larderfs/larder/remote"
 )
 
 // How long a daemon that is shutting down may keep the cache's lock.
@@ -35,13 +37,13 @@ func Prepare(point string, s *config.Settings) (job Job, err error) {
 		}
 	}
 	s.CacheDir = mounts.RealPath(s.CacheDir)
-	for _, check := range []func(Job) error{checkNesting, clearOldMounts, checkPoint, checkFUSE} {
+	for _, check := range []func(Job) error{checkNesting, checkRemoteNesting, clearOldMounts, checkPoint, checkFUSE} {
 		if err := check(job); err != nil {
 			return job, err
 		}
 	}
 	exists, err := waitForCache(s.CacheDir)
-	if err == nil && !exists && s.ReadOnly {
+	if err == nil && !exists && (s.Salvage || (s.ReadOnly && s.Remote == "")) {
 		err = tree.ErrNoCache
 	} else if err == nil && !exists {
 		err = checkCreatable(s.CacheDir)
@@ -51,6 +53,11 @@ func Prepare(point string, s *config.Settings) (job Job, err error) {
 	}
 	if err := checkMetrics(s.Metrics); err != nil {
 		return job, err
+	}
+	if !exists && s.Remote != "" {
+		if exists, err = inspectRemote(s); err != nil {
+			return job, job.explain(err)
+		}
 	}
 	job.Secret, err = secret.Find(s, !exists)
 	return job, err
@@ -71,6 +78,37 @@ func checkNesting(job Job) error {
 			"choose other folders, or a --key-file elsewhere", keyFile)
 	}
 	return nil
+}
+
+func checkRemoteNesting(job Job) error {
+	if !filepath.IsAbs(job.Settings.Remote) {
+		return nil
+	}
+	folder := mounts.RealPath(job.Settings.Remote)
+	for _, other := range []struct{ role, path string }{{"mount point", job.Point}, {"cache folder", job.Settings.CacheDir}} {
+		if mounts.Within(folder, other.path) || mounts.Within(other.path, folder) {
+			return fmt.Errorf("the remote %s and the %s %s must not lie inside each other; choose separate folders",
+				folder, other.role, other.path)
+		}
+	}
+	if key := job.Settings.KeyFile; key != "" && mounts.Within(mounts.RealPath(key), folder) {
+		return fmt.Errorf("the key %s must not lie inside the remote, beside what it protects; move it elsewhere", key)
+	}
+	return nil
+}
+
+// inspectRemote tells, for a new cache, whether its store exists already or can be made.
+func inspectRemote(s *config.Settings) (holdsStore bool, err error) {
+	holdsStore, err = tree.RemoteHoldsStore(context.Background(), s.Remote)
+	switch {
+	case err != nil || holdsStore:
+		return holdsStore, err
+	case s.ReadOnly:
+		return false, &tree.RemoteError{Cause: tree.ErrRemoteEmpty}
+	case filepath.IsAbs(s.Remote) && unix.Access(s.Remote, unix.W_OK|unix.X_OK) != nil:
+		return false, &tree.RemoteError{Cause: remote.ErrDenied}
+	}
+	return false, nil
 }
 
 func clearOldMounts(job Job) error {
@@ -172,34 +210,4 @@ func listenForMetrics(address string) (net.Listener, error) {
 		return nil, fmt.Errorf("cannot serve metrics: %w; choose another --metrics address", err)
 	}
 	return listener, nil
-}
-
-// explain adds the next step to a failure to open the store.
-func (job Job) explain(err error) error {
-	next := "check the folder, or choose another --cache-dir"
-	full, isFull := errors.AsType[*tree.FullError](err)
-	switch {
-	case isFull:
-		next = fmt.Sprintf("mount with --max-size %dMiB or more", (full.Needed+1<<20-1)>>20)
-		if job.Settings.WhenFull != config.Evict {
-			next += ", or let it delete the least recently used files with --when-full evict"
-		}
-	case errors.Is(err, tree.ErrWrongSecret):
-		next = "it was not made with " + job.Secret.Source + ". Give its secret with --key-file, --ask-passphrase or " + secret.Variable
-	case errors.Is(err, tree.ErrNewerFormat):
-		next = "upgrade Larder. Nothing was changed"
-	case errors.Is(err, tree.ErrLocked):
-		next = "stop the program that has it open, or choose another --cache-dir"
-	case errors.Is(err, tree.ErrForeignFolder):
-		next = "choose an empty or new --cache-dir"
-	case errors.Is(err, tree.ErrNoCache):
-		next = "check --cache-dir, or mount once without --read-only to create one"
-	case errors.Is(err, tree.ErrDamaged) && !job.Settings.Salvage:
-		next = "nothing was changed. Restore the folder from a backup, or mount with --salvage and copy out what is left"
-	case errors.Is(err, tree.ErrDamaged):
-		next = "nothing can be read without it. Restore the folder from a backup"
-	case errors.Is(err, unix.ENOSPC):
-		next = "free some room on that disk"
-	}
-	return fmt.Errorf("cannot open the cache %s: %w; %s", job.Settings.CacheDir, err, next)
 }

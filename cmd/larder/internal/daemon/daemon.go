@@ -9,14 +9,12 @@ import (
 	"os/signal"
 	"path/filepath"
 	"runtime/debug"
-	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/larderfs/larder/cache/tree"
 	"github.com/larderfs/larder/cmd/larder/internal/config"
 	"github.com/larderfs/larder/cmd/larder/internal/control"
-	"github.com/larderfs/larder/cmd/larder/internal/mounts"
 	"github.com/larderfs/larder/cmd/larder/internal/secret"
 	"github.com/larderfs/larder/fs"
 )
@@ -34,19 +32,28 @@ type Job struct {
 // LogFile is where the job's log goes.
 func (job Job) LogFile() string { return filepath.Join(job.Settings.CacheDir, tree.SidePrefix+"log") }
 
-// Ready is told when the mount is usable, with a warning for the user or "".
-type Ready func(warning string)
+// Mounted is what the user should know of a new mount.
+type Mounted struct {
+	// Remote may be one that the cache remembered.
+	Remote   string
+	Warnings []string
+}
+
+// Ready is told when the mount is usable.
+type Ready func(Mounted)
 
 type daemon struct {
 	job      Job
 	log      *slog.Logger
 	store    *fs.FS
-	unmounts chan func(control.Reply)
+	signals  <-chan os.Signal
+	unmounts chan *unmountRequest
 }
 
 // Run serves the mount until it is unmounted or the process is told to stop.
+// If no command was told that data is left unsent, the error is a [*control.Backlog].
 func Run(job Job, ready Ready) error {
-	signals := make(chan os.Signal, 1)
+	signals := make(chan os.Signal, 2)
 	signal.Notify(signals, unix.SIGINT, unix.SIGTERM, unix.SIGHUP)
 	signal.Ignore(unix.SIGPIPE)
 	// A core dump would put keys and plain content on disk.
@@ -56,30 +63,37 @@ func Run(job Job, ready Ready) error {
 	s := job.Settings
 	debug.SetMemoryLimit(s.Memory + runtimeAllowance)
 	logFile := newLogFile(job.LogFile(), tree.SideRoom(s.MaxSize))
-	d := &daemon{job: job, unmounts: make(chan func(control.Reply))}
+	d := &daemon{job: job, signals: signals, unmounts: make(chan *unmountRequest)}
 	d.log = slog.New(slog.NewTextHandler(logFile, &slog.HandlerOptions{Level: s.Level()}))
 	var err error
 	d.store, err = fs.Open(s.CacheDir, tree.Options{
 		Secret: job.Secret.Bytes, MaxSize: s.MaxSize, Memory: s.Memory, Evict: s.WhenFull == config.Evict,
-		ReadOnly: s.ReadOnly, Salvage: s.Salvage, Logger: d.log,
+		Remote: s.Remote, UploadLimit: s.UploadLimit, ReadOnly: s.ReadOnly, Salvage: s.Salvage, Logger: d.log,
 	})
 	if err != nil {
 		return job.explain(err)
 	}
 	debug.FreeOSMemory() // what unwrapping the key took
-	answer, err := d.serve(signals, ready)
+	d.job.Settings.Remote = d.store.Tree().Status().RemoteURL
+	request, err := d.serve(ready)
+	backlog := d.backlog()
 	if closeErr := d.store.Close(); closeErr != nil {
 		d.log.Error("closing failed")
 		err = errors.Join(err, fmt.Errorf("unmounted, but the last changes may not be on disk: %w", closeErr))
 	}
-	if answer != nil {
-		answer(replyFor(err))
+	if request != nil {
+		request.exchange.Answer(withError(control.Reply{Backlog: backlog}, err))
+	} else if err == nil && backlog != nil {
+		return fmt.Errorf("unmounted, but %w; it waits in the cache for the next mount", backlog)
 	}
 	return err
 }
 
 // serve returns once the mount is gone, with the command that waits for the shutdown, if any.
-func (d *daemon) serve(signals <-chan os.Signal, ready Ready) (answer func(control.Reply), err error) {
+func (d *daemon) serve(ready Ready) (*unmountRequest, error) {
+	if err := checkRemoteNesting(d.job); err != nil { // a remembered remote was not known before
+		return nil, err
+	}
 	commands, err := control.Listen(d.job.Settings.CacheDir)
 	if err != nil {
 		return nil, fmt.Errorf("cannot make the control socket in %s: %w", d.job.Settings.CacheDir, err)
@@ -100,68 +114,27 @@ func (d *daemon) serve(signals <-chan os.Signal, ready Ready) (answer func(contr
 	}
 	d.log.Info("mounted", "pid", os.Getpid(), "max_bytes", d.job.Settings.MaxSize)
 	defer d.log.Info("unmounted")
-	ready(d.store.Status().LastError)
-	for {
-		select {
-		case <-unmounted:
-			return nil, nil
-		case <-signals:
-			if err = d.unmount(unmounted); errors.Is(err, mounts.ErrBusy) {
-				err = mounts.Unmount(d.job.Point, true)
-			}
-			return nil, err
-		case answer := <-d.unmounts:
-			err := d.unmount(unmounted)
-			if err == nil {
-				return answer, nil
-			}
-			if errors.Is(err, mounts.ErrBusy) {
-				err = fmt.Errorf("%w; close its files and leave its folders, then try again (\"fuser -vm %s\" shows who uses it)", err, d.job.Point)
-			}
-			answer(replyFor(err))
-		}
-	}
+	ready(d.describe())
+	return d.awaitEnd(unmounted)
 }
 
-// unmount gives programs that are just ending a moment to let go.
-func (d *daemon) unmount(unmounted <-chan struct{}) (err error) {
-	for range 10 {
-		select {
-		case <-unmounted: // what is mounted there now is not ours
-			return nil
-		default:
-		}
-		if err = mounts.Unmount(d.job.Point, false); !errors.Is(err, mounts.ErrBusy) {
-			break
-		}
-		time.Sleep(50 * time.Millisecond)
+func (d *daemon) describe() Mounted {
+	s, status := d.job.Settings, d.store.Tree().Status()
+	m := Mounted{Remote: s.Remote}
+	warn := func(format string, args ...any) { m.Warnings = append(m.Warnings, fmt.Sprintf(format, args...)) }
+	switch {
+	case status.Stopped:
+		warn("nothing will be sent: %v", d.advise(status.Offline))
+	case status.Offline != nil:
+		warn("the remote is offline (%v); cached files can be read, and changes are sent once it is back", status.Offline)
+	case status.LastError != nil:
+		warn("%v", status.LastError)
 	}
-	return err
-}
-
-func (d *daemon) handle(op control.Op, answer func(control.Reply)) {
-	switch op {
-	case control.Status:
-		status := d.store.Status()
-		answer(control.Reply{Status: &status})
-	case control.Sync:
-		answer(replyFor(d.store.Sync()))
-	case control.Unmount:
-		failed := make(chan struct{})
-		d.unmounts <- func(r control.Reply) {
-			if answer(r); r.Error != "" {
-				close(failed)
-			}
-		}
-		<-failed // after a success, the process's exit ends the connection
-	default:
-		answer(control.Reply{Error: "the daemon is of another version, and does not know this command; unmount and mount again"})
+	if s.Remote != "" && s.WhenFull == config.Evict {
+		warn("--when-full evict has no effect with a remote: only local copies are dropped, never files")
 	}
-}
-
-func replyFor(err error) control.Reply {
-	if err != nil {
-		return control.Reply{Error: err.Error()}
+	if s.Remote == "" && s.UploadLimit > 0 {
+		warn("--upload-limit has no effect without --remote")
 	}
-	return control.Reply{}
+	return m
 }

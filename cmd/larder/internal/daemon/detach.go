@@ -20,7 +20,10 @@ import (
 const ChildCommand = "daemon"
 
 // outcome is what the child tells its parent, once.
-type outcome struct{ Error, Warning string }
+type outcome struct {
+	Error   string
+	Mounted Mounted
+}
 
 // Detach runs the job in a process of its own, and returns once the mount is
 // usable. The job goes through a pipe, so the secret shows in no process list.
@@ -32,7 +35,9 @@ func Detach(job Job, ready Ready) error {
 	// Whoever waits for a pipe that we inherited must not wait for the daemon. Old kernels lack this.
 	_ = unix.CloseRange(3, math.MaxUint32, unix.CLOSE_RANGE_CLOEXEC)
 	child := exec.Command(self, ChildCommand, job.Point)
-	child.Env = slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, secret.Variable+"=") })
+	child.Env = slices.DeleteFunc(os.Environ(), func(v string) bool {
+		return strings.HasPrefix(v, secret.Variable+"=") || strings.HasPrefix(v, secret.NewVariable+"=")
+	})
 	child.Stderr, child.SysProcAttr = os.Stderr, &syscall.SysProcAttr{Setsid: true}
 	input, inputErr := child.StdinPipe()
 	output, outputErr := child.StdoutPipe()
@@ -50,7 +55,7 @@ func Detach(job Job, ready Ready) error {
 		_ = child.Wait() // so that it has let go of the cache; its error is the one below
 		return errors.New(result.Error)
 	}
-	ready(result.Warning)
+	ready(result.Mounted)
 	return nil
 }
 
@@ -67,7 +72,7 @@ func RunChild() error {
 		_ = gob.NewEncoder(os.Stdout).Encode(result) // the parent may have been interrupted
 		silence(unix.Stdout)
 	}
-	err := Run(job, func(warning string) { tell(outcome{Warning: warning}) })
+	err := Run(job, func(m Mounted) { tell(outcome{Mounted: m}) })
 	if err != nil && !told {
 		tell(outcome{Error: err.Error()})
 	}

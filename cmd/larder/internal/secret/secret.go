@@ -18,8 +18,11 @@ import (
 	"github.com/larderfs/larder/cmd/larder/internal/textfile"
 )
 
-// Variable is the environment variable that may hold the secret.
-const Variable = "LARDER_PASSPHRASE"
+// The environment variables that may hold the secret, and the one that is to replace it.
+const (
+	Variable    = "LARDER_PASSPHRASE"
+	NewVariable = "LARDER_NEW_PASSPHRASE"
+)
 
 const maxSize = 1 << 20
 
@@ -49,17 +52,33 @@ func Find(s *config.Settings, newStore bool) (Secret, error) {
 	case path != "":
 		return fromDefaultFile(path, newStore)
 	case s.AskPassphrase:
-		return ask(newStore)
+		return ask("Passphrase: ", newStore)
 	case s.KeyFile != "":
 		found, err := fromFile(s.KeyFile)
 		if errors.Is(err, fs.ErrNotExist) && newStore {
 			err = fmt.Errorf("%w; check the path, or make a key with: (umask 077; head -c 32 /dev/urandom | base64 > FILE)", err)
 		}
 		return found, err
-	case os.Getenv(Variable) == "":
-		return Secret{}, fmt.Errorf("%s is set but empty; give it a passphrase, or unset it to use the default key", Variable)
 	}
-	return Secret{Bytes: []byte(os.Getenv(Variable)), Source: "the passphrase in " + Variable}, nil
+	return fromVariable(Variable, "to use the default key")
+}
+
+// FindNew returns the secret that is to replace a store's: from a key file if one is named, else from [NewVariable], else by asking.
+func FindNew(keyFile string) (Secret, error) {
+	if keyFile != "" {
+		return fromFile(keyFile)
+	}
+	if _, set := os.LookupEnv(NewVariable); set {
+		return fromVariable(NewVariable, "to be asked")
+	}
+	return ask("New passphrase: ", true)
+}
+
+func fromVariable(name, ifUnset string) (Secret, error) {
+	if os.Getenv(name) == "" {
+		return Secret{}, fmt.Errorf("%s is set but empty; give it a passphrase, or unset it %s", name, ifUnset)
+	}
+	return Secret{Bytes: []byte(os.Getenv(name)), Source: "the passphrase in " + name}, nil
 }
 
 func fromFile(path string) (Secret, error) {
@@ -86,7 +105,7 @@ func fromDefaultFile(path string, newStore bool) (Secret, error) {
 		return found, err
 	}
 	if !newStore {
-		return found, fmt.Errorf("this cache needs its key, and %s is missing; restore that file, "+
+		return found, fmt.Errorf("this store needs its key, and %s is missing; restore that file, "+
 			"or give the secret with --key-file, --ask-passphrase or %s", path, Variable)
 	}
 	err = generate(path)
@@ -128,9 +147,9 @@ func generate(path string) error {
 	return nil
 }
 
-func ask(newStore bool) (Secret, error) {
-	typed, err := prompt("Passphrase: ")
-	if err == nil && newStore && term.IsTerminal(int(os.Stdin.Fd())) {
+func ask(question string, twice bool) (Secret, error) {
+	typed, err := prompt(question)
+	if err == nil && twice && term.IsTerminal(int(os.Stdin.Fd())) {
 		var again []byte
 		if again, err = prompt("The same again: "); err == nil && !bytes.Equal(typed, again) {
 			err = errors.New("the two passphrases differ; try again")

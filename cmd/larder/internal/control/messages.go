@@ -1,0 +1,74 @@
+package control
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/dustin/go-humanize"
+
+	"github.com/larderfs/larder/cache/tree"
+	"github.com/larderfs/larder/fs"
+)
+
+// Op is what a command asks for.
+type Op string
+
+// The requests.
+const (
+	Status       Op = "status"
+	Sync         Op = "sync"
+	Unmount      Op = "unmount"
+	Pin          Op = "pin"
+	Unpin        Op = "unpin"
+	Warm         Op = "warm"
+	Evict        Op = "evict"
+	Check        Op = "fsck"
+	Collect      Op = "gc"
+	ChangeSecret Op = "passwd"
+)
+
+// Request is an Op with its arguments.
+type Request struct {
+	Op         Op
+	Ino        tree.Ino      `json:",omitempty"` // Pin, Unpin, Warm, Evict
+	NoWait     bool          `json:",omitempty"` // Unmount
+	RemoteData bool          `json:",omitempty"` // Check
+	Grace      time.Duration `json:",omitempty"` // Collect
+	Secret     []byte        `json:",omitempty"` // ChangeSecret
+}
+
+// Reply is a daemon's answer, unless it holds Progress: then more follow.
+type Reply struct {
+	Progress *Progress  `json:",omitempty"`
+	Error    string     `json:",omitempty"`
+	Status   *fs.Status `json:",omitempty"`
+	// Backlog is what Sync, Unmount or Evict left unsent, or nil.
+	Backlog *Backlog         `json:",omitempty"`
+	Kept    tree.Kept        `json:",omitzero"`
+	Checked tree.CheckReport `json:",omitzero"`
+	// Lost stands for Checked.Lost: a JSON string cannot hold every file name.
+	Lost      [][]byte           `json:",omitempty"`
+	Collected tree.CollectReport `json:",omitzero"`
+}
+
+// Progress is how far a job is, in bytes.
+type Progress struct {
+	Done, Total int64
+	// Offline says that the job waits for the remote.
+	Offline bool `json:",omitempty"`
+}
+
+// Backlog is data that the remote lacks. As an error, it means that all else was done.
+type Backlog struct {
+	Bytes int64
+	// Why it was not sent; empty if there was only no time.
+	Why string
+}
+
+func (b *Backlog) Error() string {
+	text := fmt.Sprintf("%s is still unsent", humanize.IBytes(uint64(b.Bytes)))
+	if b.Why != "" {
+		text += " (" + b.Why + ")"
+	}
+	return text
+}

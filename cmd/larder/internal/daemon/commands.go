@@ -1,0 +1,84 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"runtime/debug"
+
+	"github.com/larderfs/larder/cache/tree"
+	"github.com/larderfs/larder/cmd/larder/internal/control"
+)
+
+func (d *daemon) handle(ctx context.Context, e *control.Exchange) {
+	var reply control.Reply
+	var err error
+	store := d.store.Tree()
+	progress := func(done, total int64) { e.Report(control.Progress{Done: done, Total: total}) }
+	switch e.Op {
+	case control.Status:
+		reply.Status = new(d.store.Status())
+	case control.Sync:
+		reply.Backlog, err = d.sync(ctx, e)
+	case control.Unmount:
+		d.handleUnmount(ctx, e)
+		return
+	case control.Pin:
+		err = store.Pin(ctx, e.Ino, progress)
+	case control.Unpin:
+		if err = store.Unpin(e.Ino); err == nil {
+			err = store.SyncNames()
+		}
+	case control.Warm:
+		err = store.Warm(ctx, e.Ino, progress)
+	case control.Evict:
+		if reply.Kept, err = d.evict(ctx, e); reply.Kept.Unsent > 0 {
+			reply.Backlog = d.backlog()
+		}
+	case control.Check:
+		reply.Checked, err = store.Check(ctx, e.RemoteData, progress)
+		for _, path := range reply.Checked.Lost {
+			reply.Lost = append(reply.Lost, []byte(path))
+		}
+		reply.Checked.Lost = nil
+	case control.Collect:
+		reply.Collected, err = store.Collect(ctx, e.Grace, progress)
+	case control.ChangeSecret:
+		err = store.ChangeSecret(ctx, e.Secret)
+		clear(e.Secret)
+		debug.FreeOSMemory() // what wrapping the key took
+	default:
+		e.Answer(withError(reply, errUnknownCommand))
+		return
+	}
+	e.Answer(withError(reply, d.advise(err)))
+}
+
+var errUnknownCommand = errors.New("the daemon is of another version, and does not know this command; unmount and mount again")
+
+// sync has a backlog only on a read-only mount: on any other, what is unsent by then was written later.
+func (d *daemon) sync(ctx context.Context, e *control.Exchange) (*control.Backlog, error) {
+	if err := d.store.Sync(); err != nil || d.job.Settings.Remote == "" {
+		return nil, err
+	}
+	if d.job.Settings.ReadOnly {
+		return d.backlog(), nil
+	}
+	return nil, d.newSender(forever, e.Report).send(ctx)
+}
+
+// evict tries first, so that files which are clean never wait for the upload of others.
+func (d *daemon) evict(ctx context.Context, e *control.Exchange) (tree.Kept, error) {
+	kept, err := d.store.Evict(ctx, e.Ino)
+	if err != nil || kept.Unsent == 0 {
+		return kept, err
+	}
+	d.newSender(0, e.Report).drain(ctx)
+	return d.store.Evict(ctx, e.Ino)
+}
+
+func withError(reply control.Reply, err error) control.Reply {
+	if err != nil {
+		reply.Error = err.Error()
+	}
+	return reply
+}

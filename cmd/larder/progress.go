@@ -1,0 +1,69 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"sync/atomic"
+	"time"
+
+	"github.com/vbauerster/mpb/v8"
+	"github.com/vbauerster/mpb/v8/decor"
+	"golang.org/x/term"
+
+	"github.com/larderfs/larder/cmd/larder/internal/control"
+)
+
+var activities = map[control.Op]string{
+	control.Sync: "sending", control.Unmount: "sending", control.Evict: "sending",
+	control.Pin: "fetching", control.Warm: "fetching", control.Check: "checking", control.Collect: "rewriting",
+}
+
+// progressBar shows on standard error if that is a terminal, from the first report of work on.
+type progressBar struct {
+	activity string
+	screen   *mpb.Progress
+	bar      *mpb.Bar
+	// The rate counts from the first report.
+	started     time.Time
+	doneAtStart int64
+	offline     atomic.Bool
+}
+
+func newProgressBar(op control.Op) *progressBar { return &progressBar{activity: activities[op]} }
+
+func isTerminal(file *os.File) bool {
+	return term.IsTerminal(int(file.Fd())) && os.Getenv("TERM") != "dumb"
+}
+
+func (b *progressBar) update(p control.Progress) {
+	if b.bar == nil {
+		if p.Done >= p.Total || !isTerminal(os.Stderr) {
+			return
+		}
+		b.started, b.doneAtStart = time.Now(), p.Done
+		b.screen = mpb.New(mpb.WithOutput(os.Stderr))
+		// With no total at the start, a bar does not complete by itself, so its total may grow.
+		b.bar = b.screen.AddBar(0, mpb.PrependDecorators(decor.Name(b.activity+" ")), mpb.AppendDecorators(decor.Any(b.figures)))
+	}
+	b.offline.Store(p.Offline)
+	b.bar.SetTotal(p.Total, false)
+	b.bar.SetCurrent(p.Done)
+}
+
+func (b *progressBar) figures(s decor.Statistics) string {
+	pace := ""
+	if b.offline.Load() {
+		pace = "waiting: offline"
+	} else if rate := float64(s.Current-b.doneAtStart) / time.Since(b.started).Seconds(); rate >= 1 {
+		left := time.Duration(float64(max(0, s.Total-s.Current))/rate+0.5) * time.Second
+		pace = fmt.Sprintf("%s/s  %s left", size(int64(rate)), left)
+	}
+	return fmt.Sprintf(" %8s / %-8s %-24s", size(s.Current), size(s.Total), pace)
+}
+
+func (b *progressBar) remove() {
+	if b.bar != nil {
+		b.bar.Abort(true)
+		b.screen.Wait()
+	}
+}
