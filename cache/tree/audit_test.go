@@ -132,7 +132,9 @@ func (a *auditor) readChunks() error {
 	a.require(len(a.references) == 0, "%d chunks are missing", len(a.references))
 	stored := map[string]int64{}
 	err = errors.Join(err, scanDecoded(a.x, record.PackTable, "", record.DecodePack, func(key string, p record.Pack) bool {
-		stored[key] = p.Live
+		if p.Live > 0 || p.Stage != record.Committed { // a commit may name a pack before its chunks
+			stored[key] = p.Live
+		}
 		return true
 	}))
 	a.require(maps.Equal(live, stored), "the packs' live bytes are wrong")
@@ -159,10 +161,19 @@ func (a *auditor) compare() error {
 			return err
 		}
 	}
+	for key := range a.derived {
+		if _, listed := stored[key]; !listed && key[:1] == record.OrphanTable && a.x.tree.archive != nil {
+			delete(a.derived, key) // another machine's
+		}
+	}
+	if err := a.x.Scan(record.MarkTable, "", func(string, []byte) bool { a.totals.Marks++; return true }); err != nil {
+		return err
+	}
 	a.require(maps.Equal(stored, a.derived), "%d derived records are stored, and differ from the %d right ones", len(stored), len(a.derived))
 	totals, err := a.x.totals()
 	if err == nil {
-		a.require(totals.Inodes == a.totals.Inodes && totals.Stored == a.totals.Stored && totals.Reserved == a.totals.Reserved,
+		a.require(totals.Inodes == a.totals.Inodes && totals.Stored == a.totals.Stored && totals.Reserved == a.totals.Reserved &&
+			totals.Marks == a.totals.Marks,
 			"the totals are %+v, but count as %+v", *totals, a.totals)
 	}
 	return err

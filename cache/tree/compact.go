@@ -157,6 +157,14 @@ func (t *Tree) compact(id pack.ID) error {
 	if !t.packs.Finish(id) {
 		return nil
 	}
+	// On a full disk, only a pack whose chunks fit where the ballast was.
+	use, _, err := t.packRecord(id)
+	if err == nil && use.Live > t.plan.Ballast/2 {
+		err = t.ballast.Restore()
+	}
+	if err != nil {
+		return err
+	}
 	for from := ""; ; {
 		chunks, next, err := t.chunksIn(id, from)
 		if err != nil || len(chunks) == 0 {
@@ -196,9 +204,6 @@ func (t *Tree) moveChunks(chunks []pack.Chunk) (moved bool, err error) {
 		}
 		t.packsFreed.Store(true)
 	}()
-	if err := t.ballast.Restore(); err != nil {
-		return false, err
-	}
 	for _, c := range chunks {
 		room := c.StoredSize()
 		if !t.ledger.Take(room, space.Upkeep) {

@@ -20,6 +20,9 @@ type cutter struct {
 	options Options
 	scratch string
 	random  *rand.Rand
+	// With a remote: prepare gives the options for what is left, and finish checks it further.
+	prepare func() Options
+	finish  func(tree *Tree, state string) error
 
 	mu sync.Mutex
 	// states holds the plain folder's snapshot after each operation.
@@ -66,11 +69,17 @@ func (c *cutter) recover(sim *disktest.Sim, survives func(string) bool) (state s
 	if err := errors.Join(os.RemoveAll(c.scratch), sim.Cut(c.scratch, survives)); err != nil {
 		return "", err
 	}
-	tree, err := openDir(c.scratch, c.options)
+	options := c.options
+	if c.prepare != nil {
+		options = c.prepare()
+	}
+	tree, err := openDir(c.scratch, options)
 	if err != nil {
 		return "", err
 	}
-	state, err = tree.snapshot()
+	if state, err = tree.snapshot(); err == nil && c.finish != nil {
+		err = c.finish(tree, state)
+	}
 	// It must also be fit for use.
 	return state, errors.Join(err, audit(tree), tree.removeAll(Root), tree.put("new", []byte("new")), tree.Close())
 }

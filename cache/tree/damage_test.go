@@ -186,7 +186,11 @@ func TestADamagedFrameHitsOnlyItself(t *testing.T) {
 		s.want("beside", noise(2, 1000))
 	}
 	check()
-	must(t, errors.Join(s.Unlink(Root, "dead"), s.Reclaim()))
+	// A kill right after the damaged chunk has moved must not take the move for a torn write.
+	must(t, errors.Join(s.Unlink(Root, "dead"), s.purgeOrphans(true), s.compact(s.packs.List()[0].ID), s.put("later", noise(4, 10))))
+	s.crash()
+	s.want("later", noise(4, 10))
+	must(t, s.Reclaim())
 	wantErr(t, second(os.Stat(packs[0])), fs.ErrNotExist)
 	s.reopen()
 	check()

@@ -116,6 +116,8 @@ func (t *Tree) evict(bytes int64) (evicted bool, err error) {
 	if err := t.saveUses(); err != nil {
 		return false, err
 	}
+	// A mount's folders are the user's own, and stay unless they crowd out the files.
+	withFolders := !t.options.Linger || t.index.Usage().Needed > t.plan.Capacity()/2
 	for scanned := false; !evicted || bytes > 0; {
 		if len(t.victims) == 0 {
 			if scanned && !evicted {
@@ -126,7 +128,7 @@ func (t *Tree) evict(bytes int64) (evicted bool, err error) {
 			}
 			scanned = true
 		}
-		freed, err := t.evictFile(t.victims[0])
+		freed, err := t.evictFile(t.victims[0], withFolders)
 		if err != nil {
 			return evicted, err
 		}
@@ -137,7 +139,7 @@ func (t *Tree) evict(bytes int64) (evicted bool, err error) {
 }
 
 // evictFile deletes a file unless it was used since, and returns about how much room that frees.
-func (t *Tree) evictFile(v victim) (freed int64, err error) {
+func (t *Tree) evictFile(v victim, withFolders bool) (freed int64, err error) {
 	for more := true; more; {
 		err := t.tryUpdate(space.Upkeep, withInode(v.ino, func(x *txn, n *inode) error {
 			freed, more = 0, false
@@ -145,7 +147,7 @@ func (t *Tree) evictFile(v victim) (freed int64, err error) {
 				return err
 			}
 			for n.Links > 0 && x.Changes() < batchChanges {
-				if err := x.evictName(n); err != nil {
+				if err := x.evictName(n, withFolders); err != nil {
 					return err
 				}
 			}
@@ -169,7 +171,8 @@ func (t *Tree) evictFile(v victim) (freed int64, err error) {
 	return freed, nil
 }
 
-func (x *txn) evictName(n *inode) error {
+// evictName removes n's home name and, if asked, the folders that this empties.
+func (x *txn) evictName(n *inode, withFolders bool) error {
 	link := n.Home
 	folder, err := x.namedInode(Ino(link.Folder))
 	if err != nil {
@@ -185,5 +188,13 @@ func (x *txn) evictName(n *inode) error {
 	if notify := x.tree.options.OnEvict; notify != nil {
 		x.OnCommit(func() { notify(folder.ino, entry.Name, n.ino) })
 	}
-	return x.dropName(folder, link, n)
+	if err := x.dropName(folder, link, n); err != nil {
+		return err
+	}
+	if !withFolders || folder.Size > 0 || folder.ino < FirstIno || x.Changes() >= batchChanges {
+		return nil
+	}
+	err = x.evictName(folder, true)
+	x.lingerIfNameless(folder)
+	return err
 }

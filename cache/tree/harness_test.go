@@ -104,7 +104,10 @@ func (s *store) reopen() {
 // crash takes over the files as a killed process leaves them, unsynced.
 func (s *store) crash() {
 	s.t.Helper()
-	s.background.Wait()
+	s.cancel()
+	if s.background.Wait(); s.remote != nil {
+		s.remote.Close()
+	}
 	must(s.t, s.index.Abandon())
 	s.packs.Close()
 	s.open()

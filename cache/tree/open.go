@@ -149,7 +149,7 @@ func (t *Tree) checkData(changes []index.Change) error {
 		if err != nil {
 			return err
 		}
-		if err := t.packs.Check(&chunk.Chunk); errors.Is(err, ErrDamaged) {
+		if err := t.packs.CheckWritten(&chunk.Chunk); errors.Is(err, ErrDamaged) {
 			return journal.ErrTorn
 		} else if err != nil {
 			return err
@@ -174,6 +174,9 @@ func (t *Tree) resume() error {
 	t.ledger.Add(t.reservedRoom(totals.Reserved))
 	t.orphansWait.Store(true)
 	t.packsFreed.Store(true)
+	if !t.untouched() {
+		_ = t.ballast.Restore() // a failure is reported below
+	}
 	if err := t.loadPins(); err != nil {
 		return err
 	}

@@ -145,6 +145,7 @@ func (t *Tree) despiteFullDisk(step func() error) error {
 	}
 	t.roomMu.Lock()
 	t.report(t.collect())
+	t.report(t.compactAll(func(p packUse) bool { return p.gain > p.Live && p.Live <= t.plan.Ballast/2 }))
 	t.roomMu.Unlock()
 	_, evictErr := t.evictClean(func() int64 { return 4 * t.plan.Pack })
 	t.report(evictErr)

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"os"
 	"syscall"
 	"testing"
 )
@@ -217,4 +218,68 @@ func TestBytesThatMetAFullDiskAreKeptUntilThereIsRoom(t *testing.T) {
 	s.sim.SetCapacity(0)
 	s.reopen()
 	s.want("file", content)
+}
+
+func TestAnIndexThatFilledTheCacheGivesItsRoomBack(t *testing.T) {
+	t.Parallel()
+	s := newStore(t, Options{MaxSize: 12 * mib})
+	s.sim.Before(nil) // only what follows is watched, which is quicker
+	count := s.fill("a", 0)
+	for i := range count * 5 / 8 {
+		must(t, s.Unlink(Root, fmt.Sprint("a", i)))
+	}
+	s.watch(nil)
+	must(t, s.put("large", noise(1, 4*mib)))
+}
+
+func TestDeadBytesInSharedChunksComeBack(t *testing.T) {
+	t.Parallel()
+	s := newStore(t, Options{MaxSize: 16 * mib})
+	for i := range 20 {
+		must(t, s.put(fmt.Sprint("f", i), noise(uint64(i/2), mib)))
+	}
+	for i, size := 0, int64(100); i < 20; i++ {
+		attr, err := s.lookupPath(fmt.Sprint("f", i))
+		must(t, errors.Join(err, second(s.SetAttr(attr.Ino, Change{Size: &size}))))
+	}
+	must(t, s.put("large", noise(99, 10*mib)))
+	s.want("f3", noise(1, 100))
+}
+
+func TestEvictionTakesTheFoldersThatItEmpties(t *testing.T) {
+	t.Parallel()
+	s := newStore(t, Options{MaxSize: MinSize, Evict: true})
+	for i := range 10 {
+		must(t, errors.Join(s.mkdir(fmt.Sprint(i)), s.mkdir(fmt.Sprint(i, "/in")), s.put(fmt.Sprint(i, "/in/file"), noise(uint64(i), mib))))
+	}
+	if s.has("0") || !s.has("9/in/file") {
+		t.Error("an emptied folder stayed, or the newest file went")
+	}
+}
+
+// The simulated disk cannot fill under bbolt, so this takes a real one.
+func TestManySmallFilesCanGoFromAFullDisk(t *testing.T) {
+	t.Parallel()
+	small := t.TempDir()
+	if err := syscall.Mount("tmpfs", small, "tmpfs", 0, "size=16m"); err != nil {
+		if os.Getenv("CI") == "true" {
+			t.Fatal(err)
+		}
+		t.Skip("only root can mount a small disk")
+	}
+	defer func() { must(t, syscall.Unmount(small, syscall.MNT_DETACH)) }()
+	s := &store{t: t}
+	open := func() {
+		var err error
+		s.Tree, err = openDir(small, Options{MaxSize: 1 << 30})
+		must(t, err)
+	}
+	open()
+	if count := s.fill("a", 1000); count < 3000 {
+		t.Fatalf("only %d files fit", count)
+	}
+	must(t, errors.Join(s.index.Abandon(), s.unlock()))
+	s.packs.Close()
+	open()
+	must(t, errors.Join(s.removeAll(Root), s.put("large", noise(1, 6*mib)), s.Close()))
 }

@@ -35,10 +35,16 @@ type tidyJob struct {
 	extents record.Extents
 	// runs are the ranges that the new chunk holds.
 	runs record.Extents
-	// shared says that other slots keep some of its chunks, so that tidying may cost room.
-	shared bool
+	// sharers is the most slots that use one of its chunks. With more than one, tidying may cost room.
+	sharers int64
 	// local are the extents that the disk holds. Tidying never waits for the remote.
 	local record.Extents
+}
+
+// pays says whether room comes back if all sharers are as wasteful, and all are tidied.
+func (j tidyJob) pays() bool {
+	waste := j.local.Waste()
+	return waste.Live*j.sharers < waste.Live+waste.Dead
 }
 
 func (j tidyJob) room() int64 {
@@ -67,7 +73,7 @@ func (t *Tree) planTidy(ino Ino, slot uint64) (tidyJob, error) {
 			} else {
 				job.runs = append(job.runs, record.Reserve(e.Start, e.End))
 			}
-			job.local, job.shared, joins = append(job.local, e), job.shared || c.References > 1, true
+			job.local, job.sharers, joins = append(job.local, e), max(job.sharers, int64(c.References)), true
 		}
 		return nil
 	})
@@ -87,12 +93,12 @@ func (t *Tree) tidyIfDue(ino Ino, slot uint64, extents record.Extents) {
 func (t *Tree) tidySlotIfDue(ino Ino, slot uint64) {
 	job, err := t.planTidy(ino, slot)
 	waste := job.local.Waste()
-	if err != nil || !fragmented(job.local) && (job.shared || waste.Dead <= waste.Live) {
+	if err != nil || !fragmented(job.local) && (!job.pays() || waste.Dead <= waste.Live) {
 		return
 	}
 	if !t.ledger.Take(job.room(), space.Growth) {
 		priority := space.Promised
-		if job.shared {
+		if job.sharers > 1 {
 			priority = space.Growth
 		}
 		t.roomMu.Lock()
@@ -107,30 +113,57 @@ func (t *Tree) tidySlotIfDue(ino Ino, slot uint64) {
 // tidyWorst tidies the slot with the greatest share of dead bytes, if they are
 // at least 1/divisor of its live ones. It needs roomMu.
 func (t *Tree) tidyWorst(divisor int64, skipped skipList) (bool, error) {
-	var worstKey string
-	var worst record.Waste
-	err := t.view(func(x *txn) error {
+	for {
+		worst, err := t.worstSlots(divisor, skipped)
+		if err != nil || len(worst) == 0 {
+			return false, err
+		}
+		for _, w := range worst {
+			skipped[w.key] = true
+			job, err := t.planTidy(Ino(record.Number(w.key, 0)), record.Number(w.key, 1))
+			if unlessOvertaken(err) != nil {
+				return false, err
+			}
+			if err != nil || !job.pays() || !t.takeForTidy(job) {
+				continue
+			}
+			if err = t.tidy(job); !errors.Is(err, ErrDamaged) {
+				return true, err
+			}
+			t.report(err)
+		}
+	}
+}
+
+// A shared slot may never give back what it takes, so it leaves half the margin for finishing writes.
+func (t *Tree) takeForTidy(job tidyJob) bool {
+	margin := t.plan.Margin(space.Growth) - t.plan.Margin(space.Promised)
+	return (job.sharers == 1 || t.ledger.Free(space.Promised)-job.room() > margin/2) && t.ledger.Take(job.room(), space.Promised)
+}
+
+type wastefulSlot struct {
+	record.Waste
+	key string
+}
+
+func (t *Tree) worstSlots(divisor int64, skipped skipList) (worst []wastefulSlot, err error) {
+	const most = 4096
+	keepWorst := func() {
+		slices.SortFunc(worst, func(a, b wastefulSlot) int { return cmp.Compare(b.Dead*a.Live, a.Dead*b.Live) })
+		worst = worst[:min(len(worst), most)]
+	}
+	err = t.view(func(x *txn) error {
 		return scanDecoded(x, record.WasteTable, "", record.DecodeWaste, func(key string, w record.Waste) bool {
-			if !skipped[key] && w.Dead*divisor >= w.Live && cmp.Compare(w.Dead*worst.Live, worst.Dead*w.Live) >= 0 {
-				worstKey, worst = key, w
+			if !skipped[key] && w.Dead*divisor >= w.Live {
+				if worst = append(worst, wastefulSlot{w, key}); len(worst) == 2*most {
+					keepWorst()
+				}
 			}
 			return true
 		})
 	})
-	if err != nil || worstKey == "" {
-		return false, err
-	}
-	skipped[worstKey] = true
-	job, err := t.planTidy(Ino(record.Number(worstKey, 0)), record.Number(worstKey, 1))
-	if err != nil || job.shared || !t.ledger.Take(job.room(), space.Promised) {
-		return true, unlessOvertaken(err)
-	}
-	err = t.tidy(job)
-	if errors.Is(err, ErrDamaged) {
-		t.report(err)
-		return true, nil
-	}
-	return true, err
+	keepWorst()
+	return worst, err
 }
 
 // tidy carries out a job, whose room the caller has taken.

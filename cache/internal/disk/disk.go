@@ -38,6 +38,8 @@ type File interface {
 	Size() (int64, error)
 	Truncate(size int64) error
 	Sync() error
+	// Allocate makes the file this long, with all its blocks taken.
+	Allocate(size int64) error
 	// Punch makes a range a hole.
 	Punch(offset, length int64) error
 	// NextData returns the first offset from this one on that is in no hole, or the greatest there is.

@@ -33,16 +33,21 @@ func (ix *Index) Fold() error {
 			return err
 		}
 	}
-	ix.mu.Lock()
-	if ix.active.cost.journaled > 0 {
-		ix.active.end = ix.journal.Rotate()
-		ix.frozen, ix.active = ix.active, &layer{}
-	}
-	ix.mu.Unlock()
-	if ix.frozen == nil {
-		return nil
+	if err := ix.freeze(); err != nil || ix.frozen == nil {
+		return err
 	}
 	return ix.foldFrozen()
+}
+
+func (ix *Index) freeze() error {
+	ix.mu.Lock()
+	defer ix.mu.Unlock()
+	if err := ix.dropHeadroom(); err != nil || ix.active.cost.journaled == 0 {
+		return err
+	}
+	ix.active.end = ix.journal.Rotate()
+	ix.frozen, ix.active = ix.active, &layer{}
+	return nil
 }
 
 func (ix *Index) foldFrozen() error {
@@ -66,11 +71,16 @@ func (ix *Index) foldFrozen() error {
 
 func (ix *Index) foldChanges(changes []Change) error {
 	for limit := len(changes); ; {
-		done, err := ix.foldStep(changes[:min(limit, len(changes))], len(changes))
+		var done int
+		err := ix.options.Ballast.Spend(func() (err error) {
+			done, err = ix.foldStep(changes[:min(limit, len(changes))], len(changes))
+			return err
+		})
 		if errors.Is(err, bolterrors.ErrMaxSizeReached) {
-			if limit = done / 2; limit == 0 {
-				return errNoScratch
-			}
+			err = errNoScratch
+		}
+		if (errors.Is(err, errNoScratch) || errors.Is(err, disk.ErrFull)) && done > 1 {
+			limit = done / 2
 			continue
 		}
 		if changes = changes[done:]; err != nil || len(changes) == 0 {
@@ -85,7 +95,7 @@ func (ix *Index) foldChanges(changes []Change) error {
 func (ix *Index) foldStep(changes []Change, left int) (done int, err error) {
 	// Taking the lock waits for the views that still read the pages which the last step freed.
 	ix.mu.Lock()
-	room := ix.fileRoom()
+	room := ix.fileRoom() - ix.headroom
 	ix.mu.Unlock()
 	size, inUse, err := measureFile(ix.db)
 	if err != nil {
@@ -122,6 +132,9 @@ func (ix *Index) updateFile(change func(*bolt.Tx) error) error {
 
 func (ix *Index) apply(tx *bolt.Tx, changes []Change, sum *summary) (done int, err error) {
 	budget := min(ix.options.Plan.Scratch, maxStepSize) * 3 / 4
+	if ix.options.Ballast.Spent() {
+		budget = min(budget, ix.options.Plan.Ballast/4)
+	}
 	var deletions [256]int
 	var added int64
 	for _, c := range changes {

@@ -65,6 +65,7 @@ type Index struct {
 	fileSize int64
 	inUse    int64 // the file's pages that are not free
 	tight    int64 // the most that a fresh copy takes
+	headroom int64
 	charged  int64
 }
 
@@ -104,7 +105,8 @@ func (ix *Index) tryUpdate(priority space.Priority, mayWait bool, change func(*T
 		return false, err
 	}
 	before := ix.active.cost
-	if mayWait && before.journaled > waitAt {
+	// While the disk is full, the journal must leave the ballast's room to the fold.
+	if mayWait && (before.journaled > waitAt || (before.journaled > ix.options.Plan.Ballast/8 && ix.options.Ballast.Spent())) {
 		return true, errFoldFirst
 	}
 	ix.serial++
@@ -119,6 +121,7 @@ func (ix *Index) tryUpdate(priority space.Priority, mayWait bool, change func(*T
 		ix.active.cost = before
 		ix.recharge()
 		_, noRoom := errors.AsType[*NoRoomError](err)
+		noRoom = noRoom || (priority == space.Upkeep && errors.Is(err, disk.ErrFull))
 		return noRoom && (before.journaled > 0 || ix.frozen != nil), err
 	}
 	for _, hook := range tx.hooks {
@@ -141,7 +144,7 @@ func (ix *Index) commit(tx *Tx, priority space.Priority) error {
 	var err error
 	if priority == space.Upkeep {
 		err = ix.options.Ballast.Spend(write)
-	} else if err = ix.options.Ballast.Restore(); err == nil {
+	} else if err = errors.Join(ix.options.Ballast.Restore(), ix.growHeadroom()); err == nil {
 		err = write()
 	}
 	if err != nil {
@@ -246,7 +249,7 @@ func (ix *Index) Verify() error {
 type Usage struct {
 	// OnDisk is their files.
 	OnDisk int64
-	// Needed is what they would take if the file had no free pages.
+	// Needed is what they would take once the file has given up the free pages that it can.
 	Needed int64
 }
 
@@ -254,8 +257,11 @@ type Usage struct {
 func (ix *Index) Usage() Usage {
 	ix.mu.RLock()
 	defer ix.mu.RUnlock()
-	return Usage{
-		OnDisk: disk.Footprint(ix.options.Folder, ix.fileSize) + ix.journal.Footprint(0),
-		Needed: min(ix.fileSize, max(ix.inUse, ix.tight)),
+	usage := Usage{OnDisk: disk.Footprint(ix.options.Folder, ix.fileSize+ix.headroom) + ix.journal.Footprint(0), Needed: ix.fileSize}
+	if canShrink := ix.tight <= ix.fileSize-ix.inUse+ix.options.Plan.Margin(space.Growth); canShrink {
+		usage.Needed = min(ix.fileSize, max(ix.inUse, ix.tight))
+	} else {
+		usage.Needed = max(ix.inUse, ix.fileSize-ix.options.Plan.Scratch)
 	}
+	return usage
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 
 	bolt "go.etcd.io/bbolt"
+	"golang.org/x/sys/unix"
 
 	"github.com/larderfs/larder/cache/internal/codec"
 	"github.com/larderfs/larder/cache/internal/disk"
@@ -93,7 +94,9 @@ func Open(o Options) (ix *Index, cut bool, err error) {
 		ix.foldMu.Lock()
 		go func() {
 			defer ix.foldMu.Unlock()
-			_ = ix.fail(ix.verify()) // reported through Failure
+			if ix.fail(ix.verify()) == nil { // else it is reported through Failure
+				ix.mapAhead()
+			}
 		}()
 	}
 	return ix, cut, nil
@@ -112,6 +115,16 @@ func openFile(folder disk.Folder, readOnly bool) (db *bolt.DB, err error) {
 		return err
 	})
 	return db, err
+}
+
+// mapAhead maps the pages that verifying has just read. Else nearly every lookup in a large file would fault.
+func (ix *Index) mapAhead() {
+	const most, step = 2 << 30, 16 << 20
+	start := ix.db.Info().Data
+	for offset := int64(0); offset < min(ix.fileSize, most); offset += step {
+		// Old kernels refuse it, which only costs time.
+		_, _, _ = unix.Syscall(unix.SYS_MADVISE, start+uintptr(offset), uintptr(min(step, ix.fileSize-offset)), unix.MADV_POPULATE_READ)
+	}
 }
 
 func (ix *Index) verify() error { return verifyFile(ix.db, ix.summary, len(ix.options.Tables)) }
@@ -146,6 +159,9 @@ func (ix *Index) recover() (cut bool, err error) {
 	if !o.ReadOnly {
 		// A killed process may have renamed or committed the file without syncing it.
 		err := errors.Join(ix.db.Sync(), disk.RemoveIfThere(o.Folder, tempName), o.Folder.SyncDir("."))
+		if _, statErr := disk.ReadFile(o.Folder, headroomName, 0); statErr == nil {
+			ix.headroom = 1 // it stays for the first fold, which the ledger has room for
+		}
 		if err != nil {
 			return false, err
 		}

@@ -28,10 +28,14 @@ func (ix *Index) Shrink(divisor int64) (bool, error) {
 		return false, err
 	}
 	before, room := ix.fileSize, ix.summary.tightSize()
-	if before-room < max(before/divisor, fixedPages) || !ix.options.Ledger.Take(room, space.Upkeep) {
+	if before-room < max(before/divisor, fixedPages) {
 		return false, nil
 	}
-	defer ix.options.Ledger.Add(-room)
+	taken, fits, err := ix.takeRoomForCopy(room)
+	if !fits {
+		return false, err
+	}
+	defer ix.options.Ledger.Add(-taken)
 	if err := ix.copyFile(room); err != nil {
 		if errors.Is(err, bolterrors.ErrMaxSizeReached) {
 			err = nil
@@ -42,6 +46,58 @@ func (ix *Index) Shrink(divisor int64) (bool, error) {
 		return false, err
 	}
 	return ix.fileSize < before, nil
+}
+
+// takeRoomForCopy asks the ledger, and if that is short makes holes of the file's free pages.
+// The ledger goes on counting those, and nothing writes to them before the copy is done with.
+func (ix *Index) takeRoomForCopy(room int64) (taken int64, fits bool, err error) {
+	ledger := ix.options.Ledger
+	if ledger.Take(room, space.Upkeep) {
+		return room, true, nil
+	}
+	if room-(ix.fileSize-ix.inUse) > ledger.Free(space.Upkeep) {
+		return 0, false, nil
+	}
+	holes, err := ix.punchFreePages()
+	taken = max(room-holes, 0)
+	return taken, err == nil && ledger.Take(taken, space.Upkeep), ix.noteDamage(err)
+}
+
+// punchFreePages returns how much less than its size the file takes afterwards.
+func (ix *Index) punchFreePages() (int64, error) {
+	file, err := ix.options.Folder.Open(FileName)
+	if err != nil {
+		return 0, err
+	}
+	ix.mu.Lock() // waits for the views that still read pages which the last fold freed
+	db := ix.db
+	ix.mu.Unlock()
+	err = guard(func() error {
+		return db.View(func(tx *bolt.Tx) error {
+			for id, start, end := 2, 2, int(tx.Size()/pageSize); id <= end; id++ {
+				if page, err := tx.Page(id); err != nil {
+					return err
+				} else if page != nil && page.Type == "free" {
+					continue
+				}
+				if id > start && file.Punch(int64(start)*pageSize, int64(id-start)*pageSize) != nil {
+					return nil // a disk without holes
+				}
+				start = id + 1
+			}
+			return nil
+		})
+	})
+	entries, listErr := ix.options.Folder.List(".")
+	if err = errors.Join(err, listErr, file.Close()); err != nil {
+		return 0, err
+	}
+	for _, e := range entries {
+		if e.Name == FileName {
+			return ix.fileSize - e.Allocated, nil
+		}
+	}
+	return 0, nil
 }
 
 func (ix *Index) copyFile(room int64) error {

@@ -31,8 +31,8 @@ func (s *Store) Put(sum crypto.Sum, plain []byte, held *int64) (Chunk, error) {
 	return s.append(c, frames, held)
 }
 
-// append seals frames at the end of the active pack. A nil frame is stored as
-// zeros, which never open.
+// append seals frames at the end of the active pack. A nil frame, which was
+// damaged, is zeros sealed for a place that no read asks for.
 func (s *Store) append(c Chunk, frames [][]byte, held *int64) (Chunk, error) {
 	size := c.StoredSize()
 	paid := min(size, *held)
@@ -47,11 +47,11 @@ func (s *Store) append(c Chunk, frames [][]byte, held *int64) (Chunk, error) {
 	sealed := out.B[:0]
 	var p place
 	for i, frame := range frames {
+		at := c.place(&p, i)
 		if frame == nil {
-			sealed = append(sealed, make([]byte, c.sealedSize(i))...)
-			continue
+			frame, at = make([]byte, c.sealedSize(i)-crypto.FrameOverhead), c.place(&p, i|lostFrame)
 		}
-		sealed = h.cipher.Seal(sealed, frame, offset+int64(len(sealed)), c.place(&p, i))
+		sealed = h.cipher.Seal(sealed, frame, offset+int64(len(sealed)), at)
 	}
 	if _, err := h.file.WriteAt(sealed, offset); err != nil {
 		s.handles.release(h)
@@ -171,6 +171,22 @@ func (s *Store) Check(c *Chunk) error {
 			_, err = r.next(nil)
 		}
 		return err
+	})
+}
+
+// CheckWritten is Check for whether writing the chunk was completed: it accepts frames that were moved as damaged.
+func (s *Store) CheckWritten(c *Chunk) error {
+	return s.withFrames(c, 0, FrameCount(int(c.Length)), func(r *frameReader) error {
+		scratch := make([]byte, 0, min(c.Length, FrameSize))
+		for len(r.sealed) > 0 {
+			sealed, offset, frame := r.sealed[:c.sealedSize(r.frame)], r.offset, r.frame
+			if _, err := r.next(scratch); err != nil {
+				if _, lostErr := r.cipher.Open(scratch, sealed, offset, c.place(&r.place, frame|lostFrame)); lostErr != nil {
+					return err
+				}
+			}
+		}
+		return nil
 	})
 }
 

@@ -88,6 +88,9 @@ func (c *Chunk) RangeOf(offset, length int) Range {
 	return c.FrameRange(offset/FrameSize, FrameCount(offset+length))
 }
 
+// lostFrame is added to the number of a frame that stands in for a damaged one.
+const lostFrame = 1 << 15
+
 // place binds a frame to its chunk and its position in it.
 type place [len(crypto.Sum{}) + 2]byte
 

@@ -39,6 +39,9 @@ func (b *Ballast) Size() int64 {
 	return 0
 }
 
+// Spent says that the ballast was given up, and there has been no room for it since.
+func (b *Ballast) Spent() bool { return !b.held.Load() }
+
 // Restore puts the ballast back if it is gone. Nothing may grow until it succeeds.
 func (b *Ballast) Restore() error {
 	if b.held.Load() {

@@ -180,7 +180,7 @@ func (s *Sim) Direct(name string, do func(string) error) error {
 			if s.names[name] == nil {
 				s.rename("", name)
 			}
-			s.names[name].synced = content
+			*s.names[name] = history{synced: content}
 		}
 		return err
 	})
