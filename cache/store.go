@@ -11,6 +11,7 @@
 package cache
 
 import (
+	"context"
 	"errors"
 	"io"
 	"io/fs"
@@ -40,7 +41,10 @@ type Options struct {
 	MaxSize int64
 	// Memory bounds what is kept in memory: 256 MiB by default, 8 MiB at least.
 	Memory int64
-	// Evict deletes the least recently used objects when the store is full, instead of giving [ErrFull].
+	// Remote is a folder or an s3:// URL that holds all objects, so that the
+	// store need only hold those in use. The store remembers it.
+	Remote string
+	// Evict deletes the least recently used objects when a store with no remote is full, instead of giving [ErrFull].
 	Evict bool
 }
 
@@ -49,8 +53,9 @@ type State = tree.State
 
 // The states of an object.
 const (
+	// Absent means that there is no such object, or that it is only on the remote.
 	Absent = tree.Absent
-	// Partial means that it is being written, and there is no whole one yet.
+	// Partial means that the rest of it is on the remote, or that it is being written and there is no whole one yet.
 	Partial = tree.Unfinished
 	Cached  = tree.Cached
 )
@@ -65,7 +70,7 @@ type Store struct {
 
 // Open opens the store in dir, and creates it if dir is missing or empty.
 func Open(dir string, o Options) (*Store, error) {
-	t, err := tree.Open(dir, tree.Options{Secret: o.Secret, MaxSize: o.MaxSize, Memory: o.Memory, Evict: o.Evict})
+	t, err := tree.Open(dir, tree.Options{Secret: o.Secret, MaxSize: o.MaxSize, Memory: o.Memory, Remote: o.Remote, Evict: o.Evict})
 	if err != nil {
 		return nil, &fs.PathError{Op: "open cache", Path: dir, Err: err}
 	}
@@ -75,7 +80,12 @@ func Open(dir string, o Options) (*Store, error) {
 // Sync makes all finished objects survive a power cut.
 func (s *Store) Sync() error { return s.tree.Sync() }
 
-// Close syncs and releases the folder. Unfinished objects are dropped.
+// Send returns once all finished objects are on the remote. It waits through an
+// outage for as long as ctx lasts. With no remote it is [Store.Sync].
+func (s *Store) Send(ctx context.Context) error { return s.tree.Send(ctx) }
+
+// Close syncs and releases the folder. Unfinished objects are dropped, and
+// unsent ones are sent after the next Open.
 func (s *Store) Close() error { return s.tree.Close() }
 
 // Put stores all that content yields under a name.
@@ -123,13 +133,14 @@ func (s *Store) State(name string) (State, error) {
 	s.mu.Lock()
 	writing := s.writing[name] > 0 // first: a writer that finishes now has its name by the lookup
 	s.mu.Unlock()
-	for _, place := range []struct {
-		top   tree.Ino
-		state State
-	}{{tree.Root, Cached}, {tree.Partial, Partial}} {
-		attr, err := s.resolve(place.top, name, true)
+	for _, top := range []tree.Ino{tree.Root, tree.Partial} {
+		attr, err := s.resolve(top, name, true)
 		if err == nil && attr.Mode&syscall.S_IFMT == syscall.S_IFREG {
-			return place.state, nil
+			var state State
+			if state, err = s.tree.State(attr.Ino); errors.Is(err, syscall.ESTALE) { // replaced since the lookup
+				return s.State(name)
+			}
+			return state, failed("state", name, err)
 		}
 		if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, syscall.ENOTDIR) {
 			return Absent, failed("state", name, err)

@@ -158,3 +158,16 @@ func TestConcurrentUseOfAPureCache(t *testing.T) {
 		t.Error("nothing was evicted")
 	}
 }
+
+func TestARemoteBringsObjectsBack(t *testing.T) {
+	options := testOptions
+	options.Remote = t.TempDir()
+	first := open(t, t.TempDir(), options)
+	must(t, first.Put("a/b", strings.NewReader("content")), first.Send(t.Context()))
+	fresh := open(t, t.TempDir(), options)
+	before, err := fresh.State("a/b")
+	wantContent(t, fresh, "a/b", "content")
+	if after, afterErr := fresh.State("a/b"); before != Absent || after != Cached || errors.Join(err, afterErr) != nil {
+		t.Errorf("it is %v before it is read and %v after, with errors %v and %v", before, after, err, afterErr)
+	}
+}

@@ -6,22 +6,15 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/klauspost/compress/s2"
-
 	"github.com/larderfs/larder/cache/internal/codec"
 	"github.com/larderfs/larder/cache/internal/pack"
 	"github.com/larderfs/larder/crypto"
-	"github.com/larderfs/larder/remote"
 )
 
 const (
 	commitsFolder     = "commits"
 	partsFolder       = "parts"
 	checkpointsFolder = "checkpoints"
-
-	saltSize = 16
-	// No sealed object holds more than this once it is decompressed.
-	maxPlainSize = 64 << 20
 )
 
 // Errors about commits.
@@ -93,34 +86,6 @@ func decodeCommit(number uint64, b []byte) (*Commit, error) {
 	}
 	c.Records = r.Rest()
 	return c, r.Finish("a commit")
-}
-
-// seal gives: salt 16 | the compressed bytes, sealed for the object's name under a key of their own.
-func (a *Archive) seal(name string, plain []byte) []byte {
-	salt := NewToken()
-	return a.key.Box("object", salt[:]).Seal(salt[:saltSize:saltSize], s2.Encode(nil, plain), []byte(name))
-}
-
-func (a *Archive) open(name string, sealed []byte) ([]byte, error) {
-	if len(sealed) >= saltSize {
-		if short, err := a.key.Box("object", sealed[:saltSize]).Open(nil, sealed[saltSize:], []byte(name)); err == nil {
-			if size, err := s2.DecodedLen(short); err == nil && size <= maxPlainSize {
-				if plain, err := s2.Decode(nil, short); err == nil {
-					return plain, nil
-				}
-			}
-		}
-	}
-	return nil, codec.Damaged("the remote's "+name, "")
-}
-
-// get returns an object that must be there.
-func (a *Archive) get(ctx context.Context, name string) ([]byte, error) {
-	data, err := a.store.Get(ctx, name)
-	if errors.Is(err, remote.ErrNotFound) {
-		return nil, codec.Damaged("the remote", name+" is missing")
-	}
-	return data, err
 }
 
 // Publish creates a commit. It succeeds too if an earlier try got through, whose reply was lost.

@@ -58,7 +58,7 @@ func (h *Host) claim() error {
 		return err
 	}
 	// Network filesystems report their transfer size here, not their blocks.
-	h.block = min(max(int64(volume.Bsize), 4<<10), 64<<10)
+	h.block = min(max(volume.Bsize, 4<<10), 64<<10)
 	return nil
 }
 

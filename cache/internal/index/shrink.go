@@ -80,8 +80,8 @@ func (ix *Index) punchFreePages() (int64, error) {
 				} else if page != nil && page.Type == "free" {
 					continue
 				}
-				if id > start && file.Punch(int64(start)*pageSize, int64(id-start)*pageSize) != nil {
-					return nil // a disk without holes
+				if id > start { // the listing below tells how much of this the disk could do
+					_ = file.Punch(int64(start)*pageSize, int64(id-start)*pageSize)
 				}
 				start = id + 1
 			}

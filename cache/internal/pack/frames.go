@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"io"
 
-	"github.com/klauspost/compress/s2"
+	"github.com/minio/minlz"
 
 	"github.com/larderfs/larder/cache/internal/buffer"
 	"github.com/larderfs/larder/cache/internal/codec"
@@ -15,7 +15,7 @@ import (
 // Put compresses, seals and appends a chunk. The caller must [Store.Settle] it.
 func (s *Store) Put(sum crypto.Sum, plain []byte, held *int64) (Chunk, error) {
 	c := Chunk{Sum: sum, Length: uint32(len(plain))}
-	squeezed := buffer.Get(len(plain) + s2.MaxEncodedLen(FrameSize) - FrameSize)
+	squeezed := buffer.Get(len(plain) + minlz.MaxEncodedLen(FrameSize) - FrameSize)
 	defer squeezed.Release()
 	frames := make([][]byte, FrameCount(len(plain)))
 	sizes := make([]uint16, len(frames))
@@ -23,7 +23,7 @@ func (s *Store) Put(sum crypto.Sum, plain []byte, held *int64) (Chunk, error) {
 	for i := range frames {
 		frames[i] = plain[i*FrameSize:][:c.PlainSize(i)]
 		// A small gain is not worth decompressing at each read.
-		if short := s2.Encode(spare, frames[i]); len(short) < len(frames[i])-len(frames[i])/16 {
+		if short := minlz.TryEncode(spare, frames[i], minlz.LevelFastest); short != nil && len(short) < len(frames[i])-len(frames[i])/16 {
 			frames[i], spare, c.Frames = short, spare[len(short):], sizes
 		}
 		sizes[i] = uint16(len(frames[i]))
@@ -156,8 +156,8 @@ func (s *Store) OpenFrames(c *Chunk, first int, sealed, dst []byte) error {
 }
 
 func expand(plain, short []byte) error {
-	if n, err := s2.DecodedLen(short); err == nil && n == len(plain) {
-		if _, err := s2.Decode(plain, short); err == nil {
+	if ok, n, err := minlz.IsMinLZ(short); ok && err == nil && n == len(plain) {
+		if _, err := minlz.Decode(plain, short); err == nil {
 			return nil
 		}
 	}

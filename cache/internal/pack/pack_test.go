@@ -5,7 +5,7 @@ import (
 	"errors"
 	"testing"
 
-	"github.com/klauspost/compress/s2"
+	"github.com/minio/minlz"
 
 	"github.com/larderfs/larder/cache/internal/codec"
 	"github.com/larderfs/larder/cache/internal/disk/disktest"
@@ -39,15 +39,15 @@ func TestFramesOpenOnlyAsWhatTheyWereSealedFor(t *testing.T) {
 }
 
 func FuzzExpand(f *testing.F) {
-	f.Add(s2.Encode(nil, make([]byte, FrameSize)))
-	f.Add(s2.Encode(nil, make([]byte, FrameSize+1)))
+	f.Add(minlz.TryEncode(nil, make([]byte, FrameSize), minlz.LevelFastest))
+	f.Add(minlz.TryEncode(nil, make([]byte, FrameSize+1), minlz.LevelFastest))
 	f.Add([]byte{0xff, 0xff, 0xff, 0xff, 0x0f})
 	f.Fuzz(func(t *testing.T, short []byte) {
 		plain := bytes.Repeat([]byte{0xaa}, FrameSize)
 		if expand(plain, short) != nil {
 			return
 		}
-		if want, err := s2.Decode(nil, short); err != nil || !bytes.Equal(plain, want) {
+		if want, err := minlz.Decode(nil, short); err != nil || !bytes.Equal(plain, want) {
 			t.Errorf("it is accepted, and expands wrongly: %v", err)
 		}
 	})

@@ -15,19 +15,19 @@ type Chunk struct {
 // How a chunk's frames are compressed.
 const (
 	compressionNone = iota
-	compressionS2
+	compressionMinLZ
 )
 
 // Encode gives:
 //
-//	references 8 | pack 16 | offset 4 | length 4 | compression 1 | with S2, each frame's size 2
+//	references 8 | pack 16 | offset 4 | length 4 | compression 1 | with MinLZ, each frame's size 2
 func (c *Chunk) Encode() []byte {
 	b := append(be.AppendUint64(make([]byte, 0, 33+2*len(c.Frames)), c.References), c.Pack[:]...)
 	b = be.AppendUint32(be.AppendUint32(b, c.Offset), c.Length)
 	if c.Frames == nil {
 		return append(b, compressionNone)
 	}
-	b = append(b, compressionS2)
+	b = append(b, compressionMinLZ)
 	for _, size := range c.Frames {
 		b = be.AppendUint16(b, size)
 	}
@@ -41,8 +41,8 @@ func DecodeChunk(sum crypto.Sum, b []byte) (Chunk, error) {
 	r.Fill(c.Pack[:])
 	c.Offset, c.Length = r.Uint32(), r.Uint32()
 	compression := r.Uint8()
-	r.Require(c.Length > 0 && c.Length <= pack.MaxChunkSize && compression <= compressionS2)
-	if compression == compressionS2 {
+	r.Require(c.Length > 0 && c.Length <= pack.MaxChunkSize && compression <= compressionMinLZ)
+	if compression == compressionMinLZ {
 		r.Require(r.More())
 		for i := 0; r.More(); i++ {
 			size := r.Uint16()

@@ -97,11 +97,13 @@ func writeSparse(path string, content []byte) error {
 	}
 	var zeros [sector]byte
 	err = f.Truncate(int64(len(content)))
-	for start, end := 0, 0; err == nil && start < len(content); start = end + sector {
-		for end = start; end < len(content) && !bytes.HasPrefix(content[end:], zeros[:]); {
+	for start := 0; err == nil && start < len(content); {
+		end := start
+		for end < len(content) && !bytes.HasPrefix(content[end:], zeros[:]) {
 			end += sector
 		}
 		_, err = f.WriteAt(content[start:min(end, len(content))], int64(start))
+		start = end + sector
 	}
 	return errors.Join(err, f.Close())
 }

@@ -112,10 +112,10 @@ func (s *Sim) rename(from, to string) {
 // Create implements [disk.Folder].
 func (s *Sim) Create(name string) (created disk.File, err error) {
 	err = s.step("create "+name, func() error {
-		real, err := s.Folder.Create(name)
+		onHost, err := s.Folder.Create(name)
 		if err == nil {
 			s.rename("", name)
-			created = &file{real, s, name, s.names[name]}
+			created = &file{onHost, s, name, s.names[name]}
 		}
 		return err
 	})
@@ -126,11 +126,11 @@ func (s *Sim) Create(name string) (created disk.File, err error) {
 func (s *Sim) Open(name string) (disk.File, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	real, err := s.Folder.Open(name)
+	onHost, err := s.Folder.Open(name)
 	if err != nil {
 		return nil, err
 	}
-	return &file{real, s, name, s.names[name]}, nil
+	return &file{onHost, s, name, s.names[name]}, nil
 }
 
 // Remove implements [disk.Folder].
