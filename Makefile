@@ -1,4 +1,5 @@
 MOUNT ?= ./mnt
+REMOTE ?= $(patsubst %/,%,$(MOUNT))-remote
 BENCH ?= .
 
 LINT_VERSION := v2.15.0
@@ -15,9 +16,13 @@ build:
 run: build
 	@[ "$$(id -u)" = 0 ] || $(NEED) fusermount3:fuse3
 	@if bin/larder status "$(MOUNT)/.larder/status.json" >/dev/null 2>&1; \
-	then echo "Already mounted: $(MOUNT)"; else bin/larder mount "$(MOUNT)"; fi
+	then echo "Already mounted: $(MOUNT)"; \
+	else case "$(REMOTE)" in *://*) ;; *) mkdir -p "$(REMOTE)";; esac && bin/larder mount "$(MOUNT)" --remote "$(REMOTE)"; fi
 	@printf '%s\n' '' 'Try:' \
-		'  cp README.md "$(MOUNT)/" && cat "$(MOUNT)/README.md"' \
+		'  cp README.md "$(MOUNT)/"' \
+		'  bin/larder evict "$(MOUNT)/README.md"     # now only the remote holds it, encrypted' \
+		'  bin/larder status "$(MOUNT)/README.md"' \
+		'  cat "$(MOUNT)/README.md"                  # fetched again' \
 		'  bin/larder status "$(MOUNT)"' \
 		'Unmount:' \
 		'  bin/larder unmount "$(MOUNT)"'

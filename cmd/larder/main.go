@@ -62,7 +62,9 @@ func rootCommand() *cobra.Command {
 		SilenceErrors: true, SilenceUsage: true,
 	}
 	root.SetFlagErrorFunc(suggestFlag)
-	root.AddCommand(mountCommand(), unmountCommand(), syncCommand(), statusCommand(), &cobra.Command{
+	root.AddCommand(mountCommand(), unmountCommand(), syncCommand(), statusCommand())
+	root.AddCommand(localCopyCommands()...)
+	root.AddCommand(fsckCommand(), gcCommand(), passwdCommand(), &cobra.Command{
 		Use: daemon.ChildCommand, Hidden: true,
 		RunE: func(*cobra.Command, []string) error { return failed(daemon.RunChild()) },
 	})
