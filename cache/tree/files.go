@@ -148,6 +148,12 @@ func (fs *files) stopLingering(ino Ino) bool {
 	return was
 }
 
+func (fs *files) stopAllLingering() {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	clear(fs.lingering)
+}
+
 // holds says whether a nameless inode must stay.
 func (fs *files) holds(ino Ino, evenLingering bool) bool {
 	fs.mu.Lock()

@@ -19,6 +19,12 @@ func (t *Tree) Forget(ino Ino) {
 	}
 }
 
+// ForgetAll is [Tree.Forget] for every inode, as at an unmount.
+func (t *Tree) ForgetAll() {
+	t.files.stopAllLingering()
+	t.orphansWait.Store(true)
+}
+
 // purgeOrphans deletes the inodes that have neither name nor user, and finishes truncations.
 func (t *Tree) purgeOrphans(evenLingering bool) error {
 	if t.importing || t.options.ReadOnly || (!t.orphansWait.Swap(false) && !evenLingering) {
