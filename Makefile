@@ -16,8 +16,7 @@ build:
 run: build
 	@[ "$$(id -u)" = 0 ] || $(NEED) fusermount3:fuse3
 	@if bin/larder status "$(MOUNT)/.larder/status.json" >/dev/null 2>&1; \
-	then echo "Already mounted: $(MOUNT)"; \
-	else case "$(REMOTE)" in *://*) ;; *) mkdir -p "$(REMOTE)";; esac && bin/larder mount "$(MOUNT)" --remote "$(REMOTE)"; fi
+	then echo "Already mounted: $(MOUNT)"; else bin/larder mount "$(MOUNT)" --remote "$(REMOTE)"; fi
 	@printf '%s\n' '' 'Try:' \
 		'  cp README.md "$(MOUNT)/"' \
 		'  bin/larder evict "$(MOUNT)/README.md"     # now only the remote holds it, encrypted' \

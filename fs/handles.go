@@ -33,3 +33,11 @@ func (h *handles[T]) remove(number uint64) T {
 	delete(h.open, number)
 	return value
 }
+
+func (h *handles[T]) each(visit func(T)) {
+	h.mu.RLock()
+	defer h.mu.RUnlock()
+	for _, value := range h.open {
+		visit(value)
+	}
+}

@@ -74,6 +74,9 @@ func (f *FS) Mount(dir string, allowOther bool) (unmounted <-chan struct{}, err 
 	go func() {
 		defer close(done)
 		f.server.Serve()
+		// The kernel drops the Releases and Forgets that it had not yet sent, and deleted files wait for those.
+		f.files.each((*tree.File).Release)
+		f.tree.ForgetAll()
 	}()
 	f.evicted.start(f.server, done)
 	if err := f.server.WaitMount(); err != nil {

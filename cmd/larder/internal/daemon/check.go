@@ -105,7 +105,7 @@ func inspectRemote(s *config.Settings) (holdsStore bool, err error) {
 		return holdsStore, err
 	case s.ReadOnly:
 		return false, &tree.RemoteError{Cause: tree.ErrRemoteEmpty}
-	case filepath.IsAbs(s.Remote) && unix.Access(s.Remote, unix.W_OK|unix.X_OK) != nil:
+	case filepath.IsAbs(s.Remote) && checkCreatable(s.Remote) != nil:
 		return false, &tree.RemoteError{Cause: remote.ErrDenied}
 	}
 	return false, nil

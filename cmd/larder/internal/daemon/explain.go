@@ -52,7 +52,8 @@ func (job Job) explain(err error) error {
 }
 
 func (job Job) explainRemote(err error) error {
-	url, next := job.Settings.Remote, ""
+	var next string
+	url := job.Settings.Remote
 	switch {
 	case errors.Is(err, tree.ErrWrongSecret):
 		next = job.otherSecret()
@@ -79,14 +80,13 @@ func largerLimit(full *tree.FullError) string {
 func remoteAdvice(err error, url string) string {
 	switch isFolder := filepath.IsAbs(url); {
 	case errors.Is(err, remote.ErrNoPlace) && isFolder:
-		return "check the path and that its drive is mounted or, for a new store, make the folder with mkdir"
+		return "check the path and that its drive is mounted"
 	case errors.Is(err, remote.ErrNoPlace):
 		return "check the bucket's name, the endpoint and the region, or create the bucket first"
 	case errors.Is(err, remote.ErrDenied) && isFolder:
 		return "check that you may read and write that folder"
 	case errors.Is(err, remote.ErrDenied):
-		return "check the credentials (AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or profile=NAME in the URL), " +
-			"and that they may list, read and write there"
+		return "give credentials that may list, read and write there, in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY or as profile=NAME in the URL"
 	case errors.Is(err, tree.ErrRemoteForeign):
 		return "choose an empty folder or prefix, or one that holds a Larder store"
 	case errors.Is(err, tree.ErrRemoteEmpty):
