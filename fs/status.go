@@ -20,11 +20,11 @@ type Status struct {
 	AvailableBytes int64 `json:"available_bytes"`
 	// Remote is a URL or a folder, and empty if there is none.
 	Remote string `json:"remote"`
-	// UnsentBytes is about what the remote lacks, and 0 only if it lacks nothing.
-	UnsentBytes int64 `json:"unsent_bytes"`
 	// SentBytes counts from the mount on.
 	SentBytes   int64 `json:"sent_bytes"`
 	PinnedBytes int64 `json:"pinned_bytes"`
+	// UnsentBytes is about what the remote lacks, and 0 only if it lacks nothing.
+	UnsentBytes int64 `json:"unsent_bytes"`
 	// Online is true unless there is a remote that cannot be reached, or sending has stopped.
 	Online bool `json:"online"`
 	// SendingStopped says that being offline will not pass by itself.
