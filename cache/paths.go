@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -48,7 +49,7 @@ func (s *Store) folders(parts []string, create bool) ([]tree.Ino, error) {
 		parent, name := chain[len(chain)-1], parts[len(chain)-1]
 		attr, err := s.tree.Lookup(parent, name)
 		if create && errors.Is(err, syscall.ENOENT) {
-			if attr, err = s.tree.Make(parent, name, owned(syscall.S_IFDIR|0o755)); errors.Is(err, syscall.EEXIST) {
+			if attr, err = s.tree.Make(context.Background(), parent, name, owned(syscall.S_IFDIR|0o755)); errors.Is(err, syscall.EEXIST) {
 				continue
 			}
 		}

@@ -59,7 +59,7 @@ func TestItIsAnFS(t *testing.T) {
 		must(t, s.Put(name, strings.NewReader(strings.Repeat(strings.TrimPrefix(name, "empty"), 500))))
 	}
 	link := func(name, target string) {
-		_, err := s.tree.Make(tree.Root, name, tree.Spec{Mode: syscall.S_IFLNK | 0o777, Target: target})
+		_, err := s.tree.Make(t.Context(), tree.Root, name, tree.Spec{Mode: syscall.S_IFLNK | 0o777, Target: target})
 		must(t, err)
 	}
 	link("link", "a/../a/b/d")

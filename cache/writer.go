@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"context"
 	"errors"
 	"io/fs"
 	"syscall"
@@ -25,7 +26,7 @@ func (s *Store) Create(name string) (*Writer, error) {
 	if err != nil {
 		return nil, failed("create", name, err)
 	}
-	file, attr, err := s.tree.Create(tree.Root, "", owned(0o644))
+	file, attr, err := s.tree.Create(context.Background(), tree.Root, "", owned(0o644))
 	if err != nil {
 		return nil, failed("create", name, err)
 	}
@@ -73,7 +74,7 @@ func (w *Writer) link() error {
 	for {
 		folders, err := w.store.folders(w.parts[:last], true)
 		if err == nil {
-			_, err = w.store.tree.Link(w.ino, folders[last], w.parts[last], true)
+			_, err = w.store.tree.Link(context.Background(), w.ino, folders[last], w.parts[last], true)
 		}
 		// A Delete may have removed a folder on the way, as it was empty.
 		if !errors.Is(err, syscall.ENOENT) && !errors.Is(err, syscall.ESTALE) {

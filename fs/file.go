@@ -31,12 +31,13 @@ func (f *rawFS) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse
 	return statusOf(err)
 }
 
-func (f *rawFS) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
+func (f *rawFS) Create(interrupted <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
 	if anyVirtual(in.NodeId) {
 		return fuse.EPERM
 	}
-	file, attr, err := f.tree.Create(tree.Ino(in.NodeId), name, ownedBy(&in.InHeader, in.Mode))
-	if err == nil {
+	ctx := callerOf(&in.InHeader, interrupted)
+	file, attr, err := f.tree.Create(ctx, tree.Ino(in.NodeId), name, ownedBy(&in.InHeader, in.Mode))
+	if err = ctx.release(err); err == nil {
 		f.replyOpen(&out.OpenOut, file, in.Flags)
 	}
 	return replyEntry(&out.EntryOut, attr, err)

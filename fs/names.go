@@ -36,28 +36,29 @@ func ownedBy(in *fuse.InHeader, mode uint32) tree.Spec {
 	return tree.Spec{Mode: mode, UID: in.Uid, GID: in.Gid}
 }
 
-func (f *rawFS) make(in *fuse.InHeader, name string, spec tree.Spec, out *fuse.EntryOut) fuse.Status {
+func (f *rawFS) make(interrupted <-chan struct{}, in *fuse.InHeader, name string, spec tree.Spec, out *fuse.EntryOut) fuse.Status {
 	if anyVirtual(in.NodeId) {
 		return fuse.EPERM
 	}
-	attr, err := f.tree.Make(tree.Ino(in.NodeId), name, spec)
-	return replyEntry(out, attr, err)
+	ctx := callerOf(in, interrupted)
+	attr, err := f.tree.Make(ctx, tree.Ino(in.NodeId), name, spec)
+	return replyEntry(out, attr, ctx.release(err))
 }
 
-func (f *rawFS) Mkdir(_ <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
-	return f.make(&in.InHeader, name, ownedBy(&in.InHeader, in.Mode&^syscall.S_IFMT|syscall.S_IFDIR), out)
+func (f *rawFS) Mkdir(interrupted <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
+	return f.make(interrupted, &in.InHeader, name, ownedBy(&in.InHeader, in.Mode&^syscall.S_IFMT|syscall.S_IFDIR), out)
 }
 
-func (f *rawFS) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
+func (f *rawFS) Mknod(interrupted <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
 	spec := ownedBy(&in.InHeader, in.Mode)
 	spec.Device = in.Rdev
-	return f.make(&in.InHeader, name, spec, out)
+	return f.make(interrupted, &in.InHeader, name, spec, out)
 }
 
-func (f *rawFS) Symlink(_ <-chan struct{}, in *fuse.InHeader, target, name string, out *fuse.EntryOut) fuse.Status {
+func (f *rawFS) Symlink(interrupted <-chan struct{}, in *fuse.InHeader, target, name string, out *fuse.EntryOut) fuse.Status {
 	spec := ownedBy(in, syscall.S_IFLNK|0o777)
 	spec.Target = target
-	return f.make(in, name, spec, out)
+	return f.make(interrupted, in, name, spec, out)
 }
 
 func (f *rawFS) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.Status) {
@@ -65,12 +66,13 @@ func (f *rawFS) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.Sta
 	return []byte(target), statusOf(err)
 }
 
-func (f *rawFS) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
+func (f *rawFS) Link(interrupted <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
 	if anyVirtual(in.NodeId, in.Oldnodeid) {
 		return fuse.EPERM
 	}
-	attr, err := f.tree.Link(tree.Ino(in.Oldnodeid), tree.Ino(in.NodeId), name, false)
-	return replyEntry(out, attr, err)
+	ctx := callerOf(&in.InHeader, interrupted)
+	attr, err := f.tree.Link(ctx, tree.Ino(in.Oldnodeid), tree.Ino(in.NodeId), name, false)
+	return replyEntry(out, attr, ctx.release(err))
 }
 
 func (f *rawFS) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {

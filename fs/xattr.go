@@ -101,7 +101,7 @@ func checkXattrChange(node uint64, name string) fuse.Status {
 	return fuse.OK
 }
 
-func (f *rawFS) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name string, value []byte) fuse.Status {
+func (f *rawFS) SetXAttr(interrupted <-chan struct{}, in *fuse.SetXAttrIn, name string, value []byte) fuse.Status {
 	if status := checkXattrChange(in.NodeId, name); !status.Ok() {
 		return status
 	}
@@ -111,7 +111,8 @@ func (f *rawFS) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name string, va
 	} else if in.Flags&unix.XATTR_REPLACE != 0 {
 		mode = tree.XattrReplace
 	}
-	return statusOf(f.tree.SetXattr(tree.Ino(in.NodeId), name, value, mode))
+	ctx := callerOf(&in.InHeader, interrupted)
+	return statusOf(ctx.release(f.tree.SetXattr(ctx, tree.Ino(in.NodeId), name, value, mode)))
 }
 
 func (f *rawFS) RemoveXAttr(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {

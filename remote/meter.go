@@ -25,6 +25,7 @@ type meter struct {
 	uploadLimit *rate.Limiter // nil for none
 	start       time.Time
 	grace       atomic.Int64 // a time.Duration, on top of patience
+	admitted    atomic.Int64
 }
 
 type meterKey struct{}
@@ -77,6 +78,14 @@ func (m *meter) received() { m.beat(time.Now()) }
 // admit notes that the bytes before have left, and waits until some of the
 // next n may. It returns how many.
 func (m *meter) admit(ctx context.Context, n int) (int, error) {
+	n, err := m.pace(ctx, n)
+	if progress, ok := ctx.Value(progressKey{}).(func(int64)); ok && err == nil {
+		progress(m.admitted.Add(int64(n)))
+	}
+	return n, err
+}
+
+func (m *meter) pace(ctx context.Context, n int) (int, error) {
 	now := time.Now()
 	if now.Sub(m.start) > bufferFillTime {
 		m.beat(now)

@@ -124,10 +124,18 @@ func (c *checker) checkChunk(ctx context.Context, copies *packCopies, chunk *pac
 	t, sent := c.tree, copies.use.Stage != record.Unsent
 	localBad := c.isLocalBad(chunk, plain, sent, copies)
 	if !sent {
-		if localBad {
+		if !localBad {
+			return nil
+		}
+		use, _, err := t.packRecord(copies.id)
+		if err != nil {
+			return err
+		}
+		if use.Stage == record.Unsent {
 			return c.rescue(ctx, chunk, plain)
 		}
-		return nil
+		copies.use = use // it was sent meanwhile, and maybe evicted
+		return c.checkChunk(ctx, copies, chunk, plain)
 	}
 	if !localBad && !c.remoteData && c.inventory.Has(copies.use.Sent(copies.id)) {
 		return nil
@@ -161,7 +169,10 @@ func (c *checker) isLocalBad(chunk *pack.Chunk, plain []byte, sent bool, copies 
 // rescue writes a chunk anew from whichever tier has each of its frames.
 func (c *checker) rescue(ctx context.Context, chunk *pack.Chunk, plain []byte) error {
 	t := c.tree
-	var err error
+	there, err := t.isStillAt(chunk)
+	if !there {
+		return err
+	}
 	for offset := 0; err == nil && offset < len(plain); offset += pack.FrameSize {
 		err = t.tiers.Read(ctx, chunk, offset, plain[offset:min(offset+pack.FrameSize, len(plain))])
 	}
@@ -172,13 +183,20 @@ func (c *checker) rescue(ctx context.Context, chunk *pack.Chunk, plain []byte) e
 	if ctx.Err() != nil || (isRemote(err) && !errors.Is(err, ErrDamaged)) {
 		return err
 	}
-	return t.view(func(x *txn) error {
+	if there, err = t.isStillAt(chunk); there {
+		c.tally(func() { c.lost[chunk.Sum] = true })
+	}
+	return err
+}
+
+// isStillAt is false for a chunk that was moved or deleted meanwhile.
+func (t *Tree) isStillAt(chunk *pack.Chunk) (there bool, err error) {
+	err = t.view(func(x *txn) error {
 		now, err := x.findChunk(chunk.Sum)
-		if now != nil && now.Range() == chunk.Range() { // else it was only moved or deleted meanwhile
-			c.tally(func() { c.lost[chunk.Sum] = true })
-		}
+		there = now != nil && now.Range() == chunk.Range()
 		return err
 	})
+	return there, err
 }
 
 // findLostFiles also reads every folder's and file's records, which notices any that are missing.

@@ -20,8 +20,9 @@ func (s source) Locate(id pack.ID) (pack.Sent, bool, error) {
 }
 
 func (s source) Fetch(ctx context.Context, p pack.Sent, dst []byte, offset int64) error {
-	asked, before := time.Now(), s.uplink.state().failure
-	offline := before != nil && !isFinal(before)
+	asked, state := time.Now(), s.uplink.state()
+	before := state.failure
+	offline := before != nil && !isFinal(before) && !state.refusesWrites
 	if offline {
 		ctx = remote.Once(ctx)
 	}
@@ -60,7 +61,7 @@ func (t *Tree) takeByEvicting(bytes int64, priority space.Priority) (bool, error
 
 // evictClean drops the blocks that free what is short, and a few more so that the next request finds room.
 func (t *Tree) evictClean(short func() int64) (bool, error) {
-	if t.archive == nil {
+	if t.archive == nil || t.uplink.state().lacksOurs {
 		return false, nil
 	}
 	t.evictMu.Lock()

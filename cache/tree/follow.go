@@ -96,13 +96,30 @@ func (t *Tree) importCommits(ctx context.Context) error {
 	if err != nil {
 		return onRemote(err)
 	}
-	return t.eachCommit(ctx, max(head.Number+1, checkpoint), func(c *archive.Commit) error {
+	err = t.eachCommit(ctx, max(head.Number+1, checkpoint), func(c *archive.Commit) error {
 		if follows := c.Number == head.Number+1; (follows && c.Parent != head.Token) || (!follows && !c.Full) {
 			return onRemote(ErrRolledBack)
 		}
 		advance(&head, c.Number, c.Token)
 		return t.importCommit(ctx, c)
 	})
+	if err == nil && head.Number < checkpoint {
+		return onRemote(codec.Damaged("the remote", fmt.Sprintf("commit %d is missing", checkpoint)))
+	}
+	return err
+}
+
+// checkUnused makes sure that a remote which gave no tree holds nothing that a new tree would disown.
+func (t *Tree) checkUnused() error {
+	head, err := t.head()
+	if err != nil {
+		return err
+	}
+	packs, err := t.archive.Packs(t.ctx)
+	if err == nil && (head.Number > 0 || len(packs) > 0) {
+		err = errors.New("it holds data but no tree: its first upload has not finished, or its commits are missing")
+	}
+	return onRemote(err)
 }
 
 // eachCommit visits the commits from a number on, in order, reading some ahead.

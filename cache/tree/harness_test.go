@@ -161,14 +161,14 @@ func (t *Tree) at(name string, do func(folder Ino, name string) error) error {
 
 func (t *Tree) mkdir(name string) error {
 	return t.at(name, func(folder Ino, name string) error {
-		_, err := t.Make(folder, name, Spec{Mode: syscall.S_IFDIR | 0o755})
+		_, err := t.Make(t.ctx, folder, name, Spec{Mode: syscall.S_IFDIR | 0o755})
 		return err
 	})
 }
 
 func (t *Tree) create(name string) (f *File, err error) {
 	err = t.at(name, func(folder Ino, name string) (err error) {
-		f, _, err = t.Create(folder, name, Spec{Mode: 0o644})
+		f, _, err = t.Create(t.ctx, folder, name, Spec{Mode: 0o644})
 		return err
 	})
 	return f, err

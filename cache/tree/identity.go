@@ -22,6 +22,8 @@ type identity struct {
 	wrapped []byte
 	url     string       // empty if there is no remote
 	store   remote.Store // nil if there is none
+	// moved says that url replaces another.
+	moved bool
 }
 
 func (id *identity) header() *header.Header {
@@ -145,7 +147,7 @@ func (id *identity) attach(o Options) error {
 	if errors.Is(err, archive.ErrEmpty) && id.url == "" {
 		err = remote.Claim(ctx, id.wrapped)
 	}
-	id.url = o.Remote
+	id.url, id.moved = o.Remote, id.url != ""
 	return err
 }
 

@@ -97,7 +97,7 @@ func (t *Tree) recordsMissingFrom(changes []index.Change, from, end string) (gon
 func (t *Tree) importChanges(changes []index.Change) error {
 	for len(changes) > 0 {
 		var done int
-		err := t.update(space.Growth, func(x *txn) error {
+		err := t.grow(t.ctx, func(x *txn) error {
 			size := 0
 			for done = 0; done < len(changes) && x.Changes() < batchChanges && size < 64<<10; done++ {
 				if err := x.importChange(changes[done]); err != nil {

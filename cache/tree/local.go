@@ -200,6 +200,9 @@ func (t *Tree) Evict(ctx context.Context, top Ino) (kept Kept, err error) {
 	if t.archive == nil {
 		return kept, ErrNoRemote
 	}
+	if state := t.uplink.state(); state.lacksOurs {
+		return kept, state.failure
+	}
 	if err := t.index.Writable(); err != nil {
 		return kept, t.note(err)
 	}

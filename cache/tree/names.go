@@ -1,6 +1,7 @@
 package tree
 
 import (
+	"context"
 	"syscall"
 
 	"github.com/larderfs/larder/cache/internal/record"
@@ -67,8 +68,8 @@ func (t *Tree) Lookup(folder Ino, name string) (attr Attr, err error) {
 }
 
 // Make creates an inode of any type under a name that is free.
-func (t *Tree) Make(folder Ino, name string, spec Spec) (attr Attr, err error) {
-	err = t.update(space.Growth, func(x *txn) error {
+func (t *Tree) Make(ctx context.Context, folder Ino, name string, spec Spec) (attr Attr, err error) {
+	err = t.grow(ctx, func(x *txn) error {
 		n, err := x.make(folder, name, spec)
 		if err == nil {
 			attr = n.attr()
@@ -80,9 +81,9 @@ func (t *Tree) Make(folder Ino, name string, spec Spec) (attr Attr, err error) {
 
 // Create makes a regular file and opens it. With an empty name the file has
 // none, and is deleted when it is closed unless it was given one.
-func (t *Tree) Create(folder Ino, name string, spec Spec) (f *File, attr Attr, err error) {
+func (t *Tree) Create(ctx context.Context, folder Ino, name string, spec Spec) (f *File, attr Attr, err error) {
 	spec.Mode = spec.Mode&^syscall.S_IFMT | syscall.S_IFREG
-	err = t.update(space.Growth, func(x *txn) (err error) {
+	err = t.grow(ctx, func(x *txn) (err error) {
 		var n *inode
 		if name == "" {
 			n, err = x.makeUnnamed(folder, spec)
@@ -158,8 +159,8 @@ func (x *txn) newInode(spec Spec) (*inode, error) {
 
 // Link gives a file one more name. With replace, whatever file had that name
 // loses it in the same step; without, the name must be free.
-func (t *Tree) Link(file, folder Ino, name string, replace bool) (attr Attr, err error) {
-	err = t.update(space.Growth, func(x *txn) error {
+func (t *Tree) Link(ctx context.Context, file, folder Ino, name string, replace bool) (attr Attr, err error) {
+	err = t.grow(ctx, func(x *txn) error {
 		s, err := x.findToChange(folder, name)
 		if err != nil {
 			return err

@@ -71,7 +71,7 @@ func Open(dir string, o Options) (*Tree, error) {
 }
 
 func openFolder(folder disk.Folder, id identity, h *header.Header, o Options) (t *Tree, err error) {
-	if !o.untouched(id) {
+	if !o.untouched(id) && !id.moved {
 		// This also mends a damaged copy, which a full disk may put off.
 		if err := header.Write(folder, h); err != nil && (!errors.Is(err, disk.ErrFull) || !header.Holds(folder, h)) {
 			return nil, err
@@ -99,7 +99,11 @@ func openFolder(folder disk.Folder, id identity, h *header.Header, o Options) (t
 	}
 	t.tiers = tier.NewChain(o.tierMemory(), t.packs, t.remote)
 	if err = t.openIndex(key); err == nil {
-		if err = t.resume(); err != nil {
+		// A remote's new address is kept only once it is accepted.
+		if err = t.resume(); err == nil && id.moved && !t.untouched() && t.uplink.state().failure == nil {
+			err = header.Write(folder, h)
+		}
+		if err != nil {
 			err = errors.Join(err, t.index.Abandon())
 		}
 	}
@@ -225,6 +229,11 @@ func (t *Tree) plant() error {
 		return err
 	} else if t.options.ReadOnly {
 		return ErrNoCache
+	}
+	if t.archive != nil {
+		if err := t.checkUnused(); err != nil {
+			return err
+		}
 	}
 	err := t.tryUpdate(space.Growth, func(x *txn) error {
 		totals, err := x.totals()

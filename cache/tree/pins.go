@@ -23,6 +23,8 @@ type pins struct {
 	short, loose atomic.Bool
 	// absent says that pinned files may need fetching.
 	absent atomic.Bool
+	// moves counts new names of pinned inodes, behind which a walk can miss them.
+	moves atomic.Uint64
 }
 
 func (p *pins) widen() {
@@ -61,6 +63,8 @@ func (x *txn) noteNewName(n, folder *inode) {
 	x.OnCommit(func() {
 		if x.tree.pins.loose.Store(true); will && !was {
 			x.tree.pins.widen()
+		} else if will {
+			x.tree.pins.moves.Add(1)
 		}
 	})
 }
@@ -105,7 +109,7 @@ func (t *Tree) Pin(ctx context.Context, ino Ino, progress Progress) error {
 			return err
 		}
 	}
-	err := t.updateLocally(space.Promised, withInode(ino, func(x *txn, n *inode) error {
+	err := t.updateLocally(ctx, space.Promised, withInode(ino, func(x *txn, n *inode) error {
 		x.setPin(n, true)
 		return nil
 	}))
@@ -119,7 +123,7 @@ func (t *Tree) Pin(ctx context.Context, ino Ino, progress Progress) error {
 // [ErrPinnedAbove] if a folder above keeps it pinned.
 func (t *Tree) Unpin(ino Ino) error {
 	var still bool
-	err := t.updateLocally(space.Upkeep, withInode(ino, func(x *txn, top *inode) (err error) {
+	err := t.updateLocally(t.ctx, space.Upkeep, withInode(ino, func(x *txn, top *inode) (err error) {
 		roots := t.pins.roots
 		if still, err = x.isBelow(top, func(above Ino) bool { return above != ino && roots[above] }); err != nil {
 			return err
@@ -163,7 +167,15 @@ func (t *Tree) refreshPins(exact bool) error {
 	}
 	t.pins.short.Store(false)
 	t.pins.loose.Store(false)
-	err := t.packs.Repin(func() (pack.Blocks, error) { return t.pinnedBlocks(t.ctx) })
+	err := t.packs.Repin(func() (pack.Blocks, bool, error) {
+		moves := t.pins.moves.Load()
+		blocks, err := t.pinnedBlocks(t.ctx)
+		complete := t.pins.moves.Load() == moves
+		if !complete {
+			t.pins.widen()
+		}
+		return blocks, complete, err
+	})
 	if err != nil {
 		t.pins.short.Store(true)
 	}

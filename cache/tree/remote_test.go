@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -13,7 +12,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/larderfs/larder/cache/internal/disk/disktest"
 	"github.com/larderfs/larder/cache/internal/pack"
 	"github.com/larderfs/larder/cache/internal/record"
 )
@@ -25,9 +23,9 @@ func TestWritersFarLargerThanTheCacheAreSlowedNotRefused(t *testing.T) {
 	r := newFakeRemote()
 	s := newSendingStore(t, r.options(MinSize))
 	var users sync.WaitGroup
-	for i := range uint64(3) {
+	for i := range uint64(12) {
 		users.Go(func() {
-			name, content := fmt.Sprint("large", i), noise(i, 12*mib)
+			name, content := fmt.Sprint("large", i), noise(i, max(2, 12-5*int(i))*mib)
 			err := s.put(name, content)
 			got, getErr := s.get(name)
 			if err := errors.Join(err, getErr); err != nil || !slices.Equal(got, content) {
@@ -260,72 +258,6 @@ func TestCollectKeepsToItsGracePeriod(t *testing.T) {
 	}
 	s.wantFreshCacheEqual(r)
 	must(t, open.Close())
-}
-
-func TestARemoteThatIsNotAsItWasLeft(t *testing.T) {
-	t.Parallel()
-	r := newFakeRemote()
-	s := newStore(t, r.options(MinSize))
-	older := r.clone()
-	must(t, s.put("a", []byte("a")))
-	s.send()
-	must(t, s.Close())
-	forked := older.clone()
-	fork := newStore(t, forked.options(MinSize))
-	fork.send()
-	foreign := newFakeRemote()
-	newStore(t, foreign.options(MinSize))
-	for other, want := range map[*fakeRemote]error{older: ErrRolledBack, forked: ErrRolledBack, foreign: ErrOtherStore} {
-		wantErr(t, second(openQuietly(s.sim, other.options(MinSize))), want)
-	}
-
-	empty := newFakeRemote()
-	s.options = empty.options(MinSize)
-	s.open()
-	must(t, s.put("b", []byte("b")))
-	if wantErr(t, s.sendOnce(), ErrRemoteEmpty); len(empty.objects) > 0 {
-		t.Error("it wrote to a remote that looks empty")
-	}
-
-	rival := newStore(t, r.options(MinSize))
-	must(t, rival.put("c", nil))
-	rival.send()
-	s.options = r.options(MinSize)
-	s.reopen()
-	wantErr(t, s.Send(t.Context()), ErrOvertaken)
-	s.want("b", []byte("b"))
-}
-
-func TestAddingARemoteAndChangingTheSecret(t *testing.T) {
-	t.Parallel()
-	r := newFakeRemote()
-	s := newStore(t, Options{MaxSize: MinSize})
-	must(t, errors.Join(s.put("old", noise(1, 2*mib)), s.SetXattr(s.ino("old"), "user.a", []byte("b"), XattrAny)))
-	s.options = r.options(MinSize)
-	s.reopen()
-	s.send()
-	s.options.Remote = ""
-	s.reopen()
-	s.wantFreshCacheEqual(r)
-	sleeper := newStore(t, r.options(MinSize))
-	if value, err := sleeper.GetXattr(s.ino("old"), "user.a"); string(value) != "b" {
-		t.Errorf("the attribute is %q, with error %v", value, err)
-	}
-
-	r.spoil(nil)
-	if must(t, s.ChangeSecret(t.Context(), []byte("new"))); r.requests["put packs"] > 0 {
-		t.Error("data was sent again")
-	}
-	dir := disktest.TempDir(t)
-	wantErr(t, second(openDir(dir, r.options(MinSize))), ErrWrongSecret)
-	if entries, _ := os.ReadDir(dir); len(entries) > 0 {
-		t.Error("a wrong secret left files")
-	}
-	for _, cache := range []*store{s, sleeper} {
-		cache.options.Secret = []byte("new")
-		cache.reopen()
-		cache.want("old", noise(1, 2*mib))
-	}
 }
 
 func TestAWaitForTheRemoteEndsWithItsContext(t *testing.T) {

@@ -14,7 +14,7 @@ import (
 // take takes room from the ledger, making it or waiting for uploads if need
 // be. With the priority Growth it may flush files, so the caller must not hold one.
 func (t *Tree) take(ctx context.Context, bytes int64, priority space.Priority) error {
-	for waits := 0; ; waits++ {
+	for idleWaits := 0; ; {
 		var before uplinkState
 		if t.ledger.Take(bytes, priority) {
 			return nil
@@ -29,7 +29,7 @@ func (t *Tree) take(ctx context.Context, bytes int64, priority space.Priority) e
 			t.report(t.flushAll()) // buffers hold their worst case
 			err = t.takeSlowly(bytes, priority)
 		}
-		if _, full := errors.AsType[*FullError](err); !full || bytes > t.plan.Capacity() || !t.uploadsMayHelp(before, priority, waits) {
+		if _, full := errors.AsType[*FullError](err); !full || bytes > t.plan.Capacity() || !t.uploadsMayHelp(before, priority, &idleWaits) {
 			return err
 		}
 		t.uplink.waiting.Add(1)
@@ -41,7 +41,8 @@ func (t *Tree) take(ctx context.Context, bytes int64, priority space.Priority) e
 }
 
 // uploadsMayHelp says whether a writer that found no room, with the uplink in a state, should wait.
-func (t *Tree) uploadsMayHelp(before uplinkState, priority space.Priority, waits int) bool {
+// idleWaits counts how often running it has waited with no data on its way.
+func (t *Tree) uploadsMayHelp(before uplinkState, priority space.Priority, idleWaits *int) bool {
 	if t.uplink == nil || t.importing || t.options.ReadOnly || t.uplink.state().failure != nil {
 		return false
 	}
@@ -49,14 +50,17 @@ func (t *Tree) uploadsMayHelp(before uplinkState, priority space.Priority, waits
 	if err != nil {
 		return false
 	}
-	if slices.ContainsFunc(survey, func(p packUse) bool { return p.Live > 0 && p.Stage != record.Committed }) {
+	if t.uplink.sent.Load() != before.sent ||
+		slices.ContainsFunc(survey, func(p packUse) bool { return p.Live > 0 && p.Stage != record.Committed }) {
+		*idleWaits = 0
 		return true
 	}
 	// What is left passes soon or never: marks, other writers' buffers, a round that has just ended.
 	const patience = 20
 	unsent, err := t.unsentRecords()
 	busy := unsent > 0 || len(survey) > 0 || (priority == space.Growth && t.buffered.Load() > 0)
-	return err == nil && waits < patience && (busy || t.uplink.state().changed != before.changed)
+	*idleWaits++
+	return err == nil && *idleWaits < patience && (busy || t.uplink.state().changed != before.changed)
 }
 
 func (t *Tree) takeSlowly(bytes int64, priority space.Priority) error {

@@ -138,7 +138,7 @@ func TestEvictionTakesTheLeastRecentlyUsedWhole(t *testing.T) {
 		must(t, s.put(name, noise(uint64(i), 1500*kib)))
 	}
 	linked, err := s.lookupPath("linked")
-	must(t, errors.Join(err, second(s.Link(linked.Ino, Root, "link", false))))
+	must(t, errors.Join(err, second(s.Link(s.ctx, linked.Ino, Root, "link", false))))
 	used, err := s.openPath("used")
 	must(t, errors.Join(err, used.Close()))
 	s.reopen()

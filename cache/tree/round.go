@@ -224,13 +224,16 @@ func (r *round) upload(ctx context.Context, id pack.ID) error {
 		} else if err != nil {
 			return err
 		}
-		if sent, err = t.archive.PutPack(ctx, id, content.B); err != nil {
+		ctx, done := t.uplink.track(ctx, id, use.Live)
+		sent, err = t.archive.PutPack(ctx, id, content.B)
+		if done(); err != nil {
 			return onRemote(err)
 		}
+		t.uplink.sent.Add(use.Live)
+		t.noteWrite()
 		if err := t.setStage([]pack.Sent{sent}, record.Uploaded); err != nil {
 			return err
 		}
-		t.uplink.sent.Add(use.Live)
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -254,7 +257,7 @@ func (r *round) publish(ctx context.Context, c *archive.Commit) error {
 	if err := t.archive.Publish(ctx, c); err != nil {
 		return onRemote(err)
 	}
-	if c.Full {
+	if t.noteWrite(); c.Full {
 		if err := t.archive.MarkCheckpoint(ctx, c.Number); err != nil {
 			return onRemote(err)
 		}

@@ -90,7 +90,7 @@ func (t *Tree) keepSending() {
 		state := t.uplink.state()
 		due := ticks >= idleTicks || (hasWork && (asked || pending))
 		if state.failure != nil && !isFinal(state.failure) {
-			due = asked || ticks >= min(1+failures, offlineTicks)
+			due = (asked && ticks > 0) || ticks >= min(1+failures, offlineTicks)
 		} else if state.failure != nil {
 			due = ticks >= idleTicks
 		}
@@ -119,6 +119,8 @@ func (t *Tree) exchange(ctx context.Context, send bool) error {
 	err := t.connect(ctx)
 	if err == nil && send {
 		_, err = t.publish(ctx, false)
+	} else if err == nil { // there is nothing left for it to refuse
+		t.noteWrite()
 	}
 	return err
 }
@@ -131,7 +133,7 @@ func (t *Tree) connect(ctx context.Context) error {
 		probeCtx = remote.Once(ctx)
 	}
 	err := t.probe(probeCtx, !state.verified)
-	if ctx.Err() == nil && (err != nil || !state.verified) {
+	if ctx.Err() == nil && (err != nil || (!state.verified && !state.refusesWrites)) {
 		t.setOnline(err, asked)
 	}
 	return err
@@ -147,6 +149,7 @@ func (t *Tree) publish(ctx context.Context, full bool) (*round, error) {
 		wish(t.uplink.wish)
 	case ctx.Err() == nil:
 		t.setOnline(err, time.Now())
+		t.uplink.update(func() { t.uplink.refusesWrites = true })
 	}
 	return r, err
 }

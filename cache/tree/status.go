@@ -99,13 +99,13 @@ func (t *Tree) Status() Status {
 func (t *Tree) describeRemote(s *Status) {
 	state := t.uplink.state()
 	s.RemoteURL, s.Offline, s.OfflineSince, s.Stopped = t.identity.url, state.failure, state.offlineSince, isFinal(state.failure)
-	s.Sent, s.Evictions = t.uplink.sent.Load(), s.Evictions+t.evictedBlocks.Load()
+	s.Sent, s.Evictions = state.sent+state.leaving, s.Evictions+t.evictedBlocks.Load()
 	_, s.Pinned = t.packs.Kept()
 	// In the order in which bytes move on, so that none is missed.
 	s.Unsent = t.buffered.Load()
 	data, dataErr := t.unsentData()
 	records, err := t.unsentRecords()
-	s.Unsent += data + records*bytesPerMark
+	s.Unsent += max(data-state.leaving, 0) + records*bytesPerMark
 	t.report(errors.Join(err, dataErr))
 }
 

@@ -9,7 +9,8 @@
 //
 // An error that has a POSIX name matches that [syscall.Errno]. Any other is a
 // failure of the store, which a filesystem reports as EIO. Permissions are
-// stored, and left to the caller to check. All methods are safe for concurrent use.
+// stored, and left to the caller to check. A context ends a wait for the
+// remote, and nothing else. All methods are safe for concurrent use.
 package tree
 
 import (

@@ -1,6 +1,7 @@
 package tree
 
 import (
+	"context"
 	"errors"
 	"os"
 	"syscall"
@@ -75,17 +76,24 @@ func (t *Tree) tryUpdate(priority space.Priority, change func(*txn) error) error
 	})
 }
 
-// update commits a change, making room for it if need be. With the priority
-// Growth it may flush files, so the caller must not hold one.
+// update commits a change that adds little or nothing, making room for it if need be.
 func (t *Tree) update(priority space.Priority, change func(*txn) error) error {
 	if t.options.ReadOnly && !t.importing {
 		return syscall.EROFS
 	}
-	return t.updateLocally(priority, change)
+	return t.updateLocally(t.ctx, priority, change)
 }
 
-// updateLocally is update for what a read-only tree may change too.
-func (t *Tree) updateLocally(priority space.Priority, change func(*txn) error) error {
+// grow is update for something new. It may flush files, so the caller must not hold one.
+func (t *Tree) grow(ctx context.Context, change func(*txn) error) error {
+	if t.options.ReadOnly && !t.importing {
+		return syscall.EROFS
+	}
+	return t.updateLocally(ctx, space.Growth, change)
+}
+
+// updateLocally is for what a read-only tree may change too.
+func (t *Tree) updateLocally(ctx context.Context, priority space.Priority, change func(*txn) error) error {
 	return t.despiteFullDisk(func() error {
 		for {
 			err := t.tryUpdate(priority, change)
@@ -93,7 +101,7 @@ func (t *Tree) updateLocally(priority space.Priority, change func(*txn) error) e
 			if !ok {
 				return err
 			}
-			if err := t.take(t.ctx, noRoom.Need, priority); err != nil {
+			if err := t.take(ctx, noRoom.Need, priority); err != nil {
 				return err
 			}
 			t.ledger.Add(-noRoom.Need)

@@ -1,12 +1,14 @@
 package tree
 
 import (
+	"context"
 	"errors"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/larderfs/larder/cache/internal/pack"
+	"github.com/larderfs/larder/remote"
 )
 
 // uplink is what is known of the remote, and of the sending to it.
@@ -28,6 +30,12 @@ type uplink struct {
 	offlineSince time.Time
 	// verified says that the remote was seen to be ours and whole since it was last offline.
 	verified bool
+	// refusesWrites says that a round failed, so that only a write shows the remote to be back.
+	refusesWrites bool
+	// lacksOurs says that the remote may not have what this store sent, so that nothing is clean.
+	lacksOurs bool
+	// leaving holds how much of each pack that is being uploaded has left.
+	leaving map[pack.ID]int64
 	// done is the last generation that is wholly on the remote.
 	done uint64
 	// sending holds the packs that the round under way needs.
@@ -37,7 +45,7 @@ type uplink struct {
 }
 
 func newUplink() *uplink {
-	return &uplink{turn: make(chan struct{}, 1), wish: make(chan struct{}, 1), changed: make(chan struct{})}
+	return &uplink{turn: make(chan struct{}, 1), wish: make(chan struct{}, 1), changed: make(chan struct{}), leaving: map[pack.ID]int64{}}
 }
 
 func (u *uplink) update(change func()) {
@@ -50,17 +58,40 @@ func (u *uplink) update(change func()) {
 
 // uplinkState is a copy of an uplink's fields.
 type uplinkState struct {
-	failure      error
-	offlineSince time.Time
-	verified     bool
-	done         uint64
-	changed      <-chan struct{}
+	failure                            error
+	offlineSince                       time.Time
+	verified, refusesWrites, lacksOurs bool
+	sent, leaving                      int64
+	done                               uint64
+	changed                            <-chan struct{}
 }
 
 func (u *uplink) state() uplinkState {
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	return uplinkState{u.failure, u.offlineSince, u.verified, u.done, u.changed}
+	state := uplinkState{u.failure, u.offlineSince, u.verified, u.refusesWrites, u.lacksOurs, u.sent.Load(), 0, u.done, u.changed}
+	for _, bytes := range u.leaving {
+		state.leaving += bytes
+	}
+	return state
+}
+
+// track follows the upload of a pack with this many live bytes, until the returned function is called.
+func (u *uplink) track(ctx context.Context, id pack.ID, live int64) (context.Context, func()) {
+	locked := func(change func()) {
+		u.mu.Lock()
+		defer u.mu.Unlock()
+		change()
+	}
+	locked(func() { u.leaving[id] = 0 })
+	ctx = remote.WithProgress(ctx, func(sent int64) {
+		locked(func() {
+			if _, underWay := u.leaving[id]; underWay {
+				u.leaving[id] = min(sent, live)
+			}
+		})
+	})
+	return ctx, func() { locked(func() { delete(u.leaving, id) }) }
 }
 
 func (u *uplink) isSending(id pack.ID) bool {
@@ -80,11 +111,19 @@ func (t *Tree) setOnline(failure error, asked time.Time) {
 			u.offlineSince = asked
 		}
 		if u.failure, u.verified = failure, failure == nil; failure == nil {
-			u.offlineSince = time.Time{}
+			u.offlineSince, u.refusesWrites, u.lacksOurs = time.Time{}, false, false
 		}
+		u.lacksOurs = u.lacksOurs || errors.Is(failure, ErrRolledBack) || errors.Is(failure, ErrOtherStore)
 	})
 	if t.report(failure); !was && failure == nil {
 		t.log.Info("the remote is back")
+	}
+}
+
+// noteWrite is told that the remote has taken a write.
+func (t *Tree) noteWrite() {
+	if t.uplink.state().refusesWrites {
+		t.setOnline(nil, time.Now())
 	}
 }
 

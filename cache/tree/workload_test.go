@@ -149,7 +149,7 @@ func (w *workload) changeNames() operation {
 			if err != nil {
 				return err
 			}
-			return second(t.Link(attr.Ino, folder, last, false))
+			return second(t.Link(t.ctx, attr.Ino, folder, last, false))
 		}, func(p, other string) error { return os.Link(other, p) })
 	case 5, 6, 7:
 		mode := RenameMode(w.IntN(3))

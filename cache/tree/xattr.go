@@ -1,6 +1,7 @@
 package tree
 
 import (
+	"context"
 	"encoding/binary"
 	"syscall"
 
@@ -75,11 +76,11 @@ func (t *Tree) ListXattrs(ino Ino) (names []string, err error) {
 }
 
 // SetXattr stores an extended attribute of up to 64 KiB. An inode takes 256.
-func (t *Tree) SetXattr(ino Ino, name string, value []byte, mode XattrMode) error {
+func (t *Tree) SetXattr(ctx context.Context, ino Ino, name string, value []byte, mode XattrMode) error {
 	if len(value) > maxXattrValue {
 		return syscall.E2BIG
 	}
-	return t.note(t.update(space.Growth, withInode(ino, func(x *txn, n *inode) error {
+	return t.note(t.grow(ctx, withInode(ino, func(x *txn, n *inode) error {
 		key, old, err := x.xattr(n, name)
 		switch {
 		case err != nil:

@@ -73,14 +73,18 @@ func (s *Store) MovePin(from, to Range) {
 	}
 }
 
-// Repin replaces all pins by what find returns, and those added meanwhile. Calls must not overlap.
-func (s *Store) Repin(find func() (Blocks, error)) error {
+// Repin replaces all pins by what find returns, and those added meanwhile. If it may have
+// missed some, the old pins stay too. Calls must not overlap.
+func (s *Store) Repin(find func() (found Blocks, complete bool, err error)) error {
 	s.mu.Lock()
 	s.pins.next = Blocks{}
 	s.mu.Unlock()
-	found, err := find()
+	found, complete, err := find()
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if !complete {
+		s.pins.next = s.pins.now
+	}
 	if err == nil {
 		for _, r := range s.pins.next.Ranges() {
 			found.Add(r)
