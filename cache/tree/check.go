@@ -174,7 +174,7 @@ func (c *checker) rescue(ctx context.Context, chunk *pack.Chunk, plain []byte) e
 		return err
 	}
 	for offset := 0; err == nil && offset < len(plain); offset += pack.FrameSize {
-		err = t.tiers.Read(ctx, chunk, offset, plain[offset:min(offset+pack.FrameSize, len(plain))])
+		err = t.tiers.Read(ctx, chunk, offset, plain[offset:min(offset+pack.FrameSize, len(plain))], true)
 	}
 	if err = t.checkHash(chunk, plain, err); err == nil {
 		c.tally(func() { c.report.Resent++ })

@@ -42,14 +42,13 @@ func (f *openFile) read(ctx context.Context, dst []byte, offset int64) (done int
 	if offset < 0 {
 		return 0, syscall.EINVAL
 	}
-	if f.tree.remote != nil {
-		f.readAhead(offset, int64(len(dst)))
-	}
+	// A long scan would only push out of memory what is used again.
+	passing := f.follow(offset, int64(len(dst))) > f.tree.options.tierMemory()/4
 	for done < len(dst) {
 		slot, start := slotAt(offset + int64(done))
 		part := dst[done:min(len(dst), done+slotSize-start)]
 		var n int
-		err := f.tree.readStored(ctx, func(x *txn) (fetches []fetch, err error) {
+		err := f.tree.readStored(ctx, passing, func(x *txn) (fetches []fetch, err error) {
 			fetches, n, err = f.plan(x, slot, start, part)
 			return fetches, err
 		})
@@ -64,7 +63,7 @@ func (f *openFile) read(ctx context.Context, dst []byte, offset int64) (done int
 }
 
 // readStored plans reads and carries them out, again if a chunk was moved or deleted in between.
-func (t *Tree) readStored(ctx context.Context, plan func(*txn) ([]fetch, error)) error {
+func (t *Tree) readStored(ctx context.Context, passing bool, plan func(*txn) ([]fetch, error)) error {
 	var failed pack.Range
 	for failure := error(nil); ; {
 		var fetches []fetch
@@ -82,7 +81,7 @@ func (t *Tree) readStored(ctx context.Context, plan func(*txn) ([]fetch, error))
 			t.fetchNeighbours(fetches)
 		}
 		for _, f := range fetches {
-			if err = t.tiers.Read(ctx, f.chunk, f.offset, f.dst); err != nil {
+			if err = t.tiers.Read(ctx, f.chunk, f.offset, f.dst, passing); err != nil {
 				failed, failure = f.chunk.Range(), err
 				break
 			}

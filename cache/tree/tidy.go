@@ -194,7 +194,7 @@ func (t *Tree) rewrite(job tidyJob, held *int64) (sealed, error) {
 	defer plain.Release()
 	localOnly, cancel := context.WithCancel(t.ctx)
 	cancel()
-	err := t.readStored(localOnly, func(x *txn) (all []fetch, err error) {
+	err := t.readStored(localOnly, true, func(x *txn) (all []fetch, err error) {
 		n, err := x.inode(job.ino)
 		if err != nil {
 			return nil, err

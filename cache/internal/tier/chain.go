@@ -43,8 +43,9 @@ func NewChain(memoryLimit int64, disk Disk, remote *Remote) *Chain {
 	return &Chain{memory: newMemory(memoryLimit), disk: disk, remote: remote, fetches: map[frameKey]chan struct{}{}}
 }
 
-// Read fills dst with the chunk's bytes from offset on. ctx ends only a wait for the remote.
-func (ch *Chain) Read(ctx context.Context, c *pack.Chunk, offset int, dst []byte) error {
+// Read fills dst with the chunk's bytes from offset on. ctx ends only a wait
+// for the remote. With passing, as in a long scan, memory keeps nothing.
+func (ch *Chain) Read(ctx context.Context, c *pack.Chunk, offset int, dst []byte, passing bool) error {
 	for len(dst) > 0 {
 		key, skip := frameKey{c.Sum, offset / pack.FrameSize}, offset%pack.FrameSize
 		n := min(len(dst), pack.FrameSize-skip)
@@ -56,7 +57,7 @@ func (ch *Chain) Read(ctx context.Context, c *pack.Chunk, offset int, dst []byte
 			}
 			leads, err := ch.lead(ctx, key)
 			if leads {
-				err = ch.fetch(ctx, c, key.frame, skip, dst[:n])
+				err = ch.fetch(ctx, c, key.frame, skip, dst[:n], passing)
 				ch.finish(key)
 			} else {
 				n = 0
@@ -97,7 +98,7 @@ func (ch *Chain) finish(key frameKey) {
 }
 
 // fetch reads the frames that hold dst, which starts skip bytes into the frame first.
-func (ch *Chain) fetch(ctx context.Context, c *pack.Chunk, first, skip int, dst []byte) error {
+func (ch *Chain) fetch(ctx context.Context, c *pack.Chunk, first, skip int, dst []byte, passing bool) error {
 	count := pack.FrameCount(skip + len(dst))
 	size := min(count*pack.FrameSize, int(c.Length)-first*pack.FrameSize)
 	frames := dst
@@ -109,7 +110,7 @@ func (ch *Chain) fetch(ctx context.Context, c *pack.Chunk, first, skip int, dst 
 	if err := ch.readBelow(ctx, c, first, frames); err != nil {
 		return err
 	}
-	for i := range count {
+	for i := 0; i < count && !passing; i++ {
 		ch.memory.add(frameKey{c.Sum, first + i}, frames[i*pack.FrameSize:][:c.PlainSize(first+i)])
 	}
 	if size != len(dst) {

@@ -28,7 +28,7 @@ func TestAFindFillsMemoryAndTheOldestLeaves(t *testing.T) {
 		chain, chunk := NewChain(3*(frame+nodeOverhead), content, nil), &pack.Chunk{Length: uint32(len(content))}
 		read := func(offset, length int) {
 			got := make([]byte, length)
-			if err := chain.Read(t.Context(), chunk, offset, got); err != nil || !bytes.Equal(got, content[offset:][:length]) {
+			if err := chain.Read(t.Context(), chunk, offset, got, false); err != nil || !bytes.Equal(got, content[offset:][:length]) {
 				t.Errorf("%d bytes at %d read wrong, with error %v", length, offset, err)
 			}
 		}
