@@ -14,7 +14,8 @@ import (
 )
 
 const (
-	// How long starting waits for a remote that the store can do without.
+	// How long starting waits for a remote that the store can do without; twice as long
+	// with nothing unsent, since then it could catch up with other machines.
 	startPatience = 1500 * time.Millisecond
 	commitsAhead  = 16
 )
@@ -26,14 +27,18 @@ func (t *Tree) join() error {
 		return err
 	}
 	if t.generation = head.Generation; !head.Importing {
-		ctx, cancel := context.WithTimeout(t.ctx, startPatience)
+		unsent, err := t.unsentRecords()
+		if err != nil {
+			return err
+		}
+		patience := startPatience
+		if unsent == 0 {
+			patience *= 2
+		}
+		ctx, cancel := context.WithTimeout(t.ctx, patience)
 		defer cancel()
 		asked := time.Now()
-		err := t.probe(ctx, true)
-		unsent, countErr := t.unsentRecords()
-		switch {
-		case countErr != nil:
-			return countErr
+		switch err := t.probe(ctx, true); {
 		case errors.Is(err, ErrOvertaken) && unsent == 0:
 		case isFinal(err) && !errors.Is(err, ErrOvertaken) && !t.options.ReadOnly:
 			return err

@@ -50,7 +50,9 @@ func mount(dir string, settings *config.Settings) error {
 			fmt.Fprintf(os.Stderr, "larder: warning: %s\n", printable(warning))
 		}
 		fmt.Printf("Mounted %s\n  cache  %s (up to %s)\n", printable(job.Point), printable(job.Settings.CacheDir), size(job.Settings.MaxSize))
-		if m.Remote != "" {
+		if m.Remote != "" && job.NewStore { // which may be a mistyped path, or a drive that is not mounted
+			fmt.Printf("  remote %s (it was empty, so this is a new store)\n", printable(m.Remote))
+		} else if m.Remote != "" {
 			fmt.Printf("  remote %s\n", printable(m.Remote))
 		}
 		fmt.Printf("  key    %s\n  log    %s\n", printable(job.Secret.Source), printable(job.LogFile()))

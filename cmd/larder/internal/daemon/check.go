@@ -59,7 +59,8 @@ func Prepare(point string, s *config.Settings) (job Job, err error) {
 			return job, job.explain(err)
 		}
 	}
-	job.Secret, err = secret.Find(s, !exists)
+	job.NewStore = !exists
+	job.Secret, err = secret.Find(s, job.NewStore)
 	return job, err
 }
 

@@ -27,6 +27,8 @@ type Job struct {
 	Point    string
 	Settings config.Settings
 	Secret   secret.Secret
+	// NewStore says that neither the cache nor the remote holds a store yet.
+	NewStore bool
 }
 
 // LogFile is where the job's log goes.
