@@ -99,13 +99,6 @@ func listXattrs(t *testing.T, path string) string {
 	return fmt.Sprint(slices.Sorted(strings.FieldsSeq(strings.ReplaceAll(string(list[:n]), "\x00", " "))))
 }
 
-func wantXattr(t *testing.T, path, name, want string) {
-	t.Helper()
-	got, err := h.Xattr(path, name)
-	h.Check(t, err)
-	h.Equal(t, name, got, want)
-}
-
 func TestExtendedAttributes(t *testing.T) {
 	m := h.Start(t)
 	path, large := m.Path("f"), h.Random("value", 60*h.KiB)
@@ -122,8 +115,8 @@ func TestExtendedAttributes(t *testing.T) {
 	m.Kill()
 	m.Start()
 	h.Equal(t, "names", listXattrs(t, path), "[user.empty user.large]")
-	wantXattr(t, path, "user.large", string(large))
-	wantXattr(t, path, "user.empty", "")
+	h.WantXattr(t, path, "user.large", string(large))
+	h.WantXattr(t, path, "user.empty", "")
 }
 
 func TestOwnAttributes(t *testing.T) {
@@ -131,7 +124,7 @@ func TestOwnAttributes(t *testing.T) {
 	path, content := m.Path("f"), h.Random("f", 2*h.MiB+5)
 	wantSum := func() {
 		t.Helper()
-		wantXattr(t, path, "user.larder.sha256", fmt.Sprintf("%x", sha256.Sum256(content)))
+		h.WantXattr(t, path, "user.larder.sha256", fmt.Sprintf("%x", sha256.Sum256(content)))
 	}
 	h.Write(t, path, content)
 	wantSum()
@@ -144,13 +137,13 @@ func TestOwnAttributes(t *testing.T) {
 	content = content[:100]
 	m.Remount()
 	wantSum()
-	wantXattr(t, path, "user.larder.state", "cached")
-	wantXattr(t, path, "user.larder.unsent", "0")
-	wantXattr(t, path, "user.larder.pinned", "0")
+	h.WantXattr(t, path, "user.larder.state", "cached")
+	h.WantXattr(t, path, "user.larder.unsent", "0")
+	h.WantXattr(t, path, "user.larder.pinned", "0")
 	h.Equal(t, "listed", listXattrs(t, path), "[]")
 	h.WantError(t, "set", unix.Setxattr(path, "user.larder.state", []byte("absent"), 0), unix.EPERM)
 	h.Check(t, os.Rename(path, m.Path("partial/f")))
-	wantXattr(t, m.Path("partial/f"), "user.larder.state", "partial")
+	h.WantXattr(t, m.Path("partial/f"), "user.larder.state", "partial")
 }
 
 func TestTierCounters(t *testing.T) {

@@ -41,7 +41,7 @@ func cacheToDamage(t *testing.T) *h.Mount {
 		if i == damagedFiles/2 {
 			m.Remount()
 		}
-		h.Check(t, put(m, fmt.Sprint(i), damagedSize))
+		h.Check(t, m.Put(fmt.Sprint(i), damagedSize))
 	}
 	syncPath(t, m.Path(fmt.Sprint(damagedFiles-1)))
 	m.Kill()
@@ -82,7 +82,7 @@ func unreadable(t *testing.T, m *h.Mount) (names []string) {
 			names = append(names, name)
 			h.Equal(t, "the bytes before the error are right", bytes.HasPrefix(h.Random(name, damagedSize), got), true)
 		} else {
-			wantPut(m, damagedSize, name)
+			m.WantPut(damagedSize, name)
 		}
 	}
 	return names
@@ -100,7 +100,7 @@ func checkDamagedPack(t *testing.T, m *h.Mount, oneByte bool) {
 	h.Equal(t, "status tells of it", strings.Contains(m.Status().LastError, "damaged"), true)
 	for _, name := range hit {
 		h.Check(t, os.Remove(m.Path(name)))
-		h.Check(t, put(m, name, damagedSize))
+		h.Check(t, m.Put(name, damagedSize))
 	}
 	m.Remount()
 	h.Equal(t, "unreadable files, once written again", len(unreadable(t, m)), 0)
@@ -122,11 +122,11 @@ func checkDamagedMetadata(t *testing.T, m *h.Mount, indexIsWhole bool) {
 		return
 	}
 	result.Want(t, 0)
-	h.WantError(t, "write", put(m, "new", 1), unix.EROFS)
+	h.WantError(t, "write", m.Put("new", 1), unix.EROFS)
 	for i := range damagedFiles {
 		name := fmt.Sprint(i)
 		if indexIsWhole && i < damagedFiles/2 {
-			wantPut(m, damagedSize, name)
+			m.WantPut(damagedSize, name)
 		} else if got, _ := os.ReadFile(m.Path(name)); !bytes.HasPrefix(h.Random(name, damagedSize), got) {
 			t.Errorf("salvage gave wrong bytes for %s", name)
 		}
@@ -135,7 +135,7 @@ func checkDamagedMetadata(t *testing.T, m *h.Mount, indexIsWhole bool) {
 
 func TestNewerFormatIsRefusedUntouched(t *testing.T) {
 	m := h.Start(t)
-	h.Check(t, put(m, "f", 100))
+	h.Check(t, m.Put("f", 100))
 	m.Unmount()
 	for _, name := range []string{"/header", "/header.copy"} {
 		header := h.Read(t, m.CacheDir+name)
@@ -150,7 +150,7 @@ func TestNewerFormatIsRefusedUntouched(t *testing.T) {
 
 func TestWrongKeyIsRefusedUntouched(t *testing.T) {
 	m := h.Start(t)
-	h.Check(t, put(m, "f", 100))
+	h.Check(t, m.Put("f", 100))
 	m.Kill()
 	before := h.Snapshot(t, m.CacheDir)
 	h.Write(t, m.Home+"/other.key", []byte("another secret"))

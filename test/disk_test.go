@@ -23,27 +23,27 @@ func TestWhatWasSyncedSurvivesPowerCut(t *testing.T) {
 	m.CacheDir = disk + "/new/cache"
 	m.Start()
 	restart := func() {
-		h.Check(t, put(m, "unsynced", h.MiB))
+		h.Check(t, m.Put("unsynced", h.MiB))
 		m.Kill()
 		cutPower()
 		m.Start()
 		if got, err := os.ReadFile(m.Path("unsynced")); !errors.Is(err, unix.ENOENT) {
 			h.Check(t, err)
-			wantPut(m, len(got), "unsynced")
+			m.WantPut(len(got), "unsynced")
 		}
 	}
 	h.Check(t, os.Mkdir(m.Path("d"), 0o755))
 	syncPath(t, m.Dir)
 	restart()
-	h.Check(t, put(m, "d/fsync", 3*h.MiB))
+	h.Check(t, m.Put("d/fsync", 3*h.MiB))
 	syncPath(t, m.Path("d/fsync"))
 	restart()
-	wantPut(m, 3*h.MiB, "d/fsync")
-	h.Check(t, put(m, "d/sync", h.MiB))
+	m.WantPut(3*h.MiB, "d/fsync")
+	h.Check(t, m.Put("d/sync", h.MiB))
 	m.Sync()
 	restart()
-	wantPut(m, 3*h.MiB, "d/fsync")
-	wantPut(m, h.MiB, "d/sync")
+	m.WantPut(3*h.MiB, "d/fsync")
+	m.WantPut(h.MiB, "d/sync")
 }
 
 func TestFullHostDisk(t *testing.T) {
@@ -53,22 +53,22 @@ func TestFullHostDisk(t *testing.T) {
 	m.CacheDir = disk + "/cache"
 	m.Start()
 	for i := range 4 {
-		h.Check(t, put(m, fmt.Sprint("old", i), h.MiB))
+		h.Check(t, m.Put(fmt.Sprint("old", i), h.MiB))
 	}
 	fillDisk := func(name string) {
 		h.WantError(t, "filling the disk", os.WriteFile(disk+"/"+name, make([]byte, 24*h.MiB), 0o644), unix.ENOSPC)
 	}
 	fillDisk("filler")
-	h.WantError(t, "write", put(m, "new", 4*h.MiB), unix.ENOSPC)
+	h.WantError(t, "write", m.Put("new", 4*h.MiB), unix.ENOSPC)
 	m.Kill()
 	fillDisk("more filler")
 	m.Start()
-	wantPut(m, h.MiB, "old0", "old1", "old2", "old3")
-	h.WantError(t, "write after the start", put(m, "new", 4*h.MiB), unix.ENOSPC)
+	m.WantPut(h.MiB, "old0", "old1", "old2", "old3")
+	h.WantError(t, "write after the start", m.Put("new", 4*h.MiB), unix.ENOSPC)
 	h.Check(t, os.Remove(m.Path("old3")))
 	h.Check(t, os.Remove(disk+"/filler"))
-	h.Check(t, put(m, "new", 4*h.MiB))
+	h.Check(t, m.Put("new", 4*h.MiB))
 	m.Remount()
-	wantPut(m, h.MiB, "old0", "old1", "old2")
-	wantPut(m, 4*h.MiB, "new")
+	m.WantPut(h.MiB, "old0", "old1", "old2")
+	m.WantPut(4*h.MiB, "new")
 }

@@ -15,7 +15,7 @@ const evictedSize = h.MiB
 func putRange(m *h.Mount, from, to int) {
 	m.T.Helper()
 	for i := from; i < to; i++ {
-		h.Check(m.T, put(m, fmt.Sprint(i), evictedSize))
+		h.Check(m.T, m.Put(fmt.Sprint(i), evictedSize))
 	}
 }
 
@@ -28,7 +28,7 @@ func survivors(m *h.Mount, count int) (left []int) {
 			h.WantError(m.T, "an evicted file", err, unix.ENOENT)
 			continue
 		}
-		wantPut(m, evictedSize, fmt.Sprint(i))
+		m.WantPut(evictedSize, fmt.Sprint(i))
 		left = append(left, i)
 	}
 	return left
@@ -49,7 +49,7 @@ func TestEvictsLeastRecentlyUsed(t *testing.T) {
 			m.WatchLimit(32 * h.MiB)
 			putRange(m, 0, 20)
 			before := m.Status()
-			wantPut(m, evictedSize, "0")
+			m.WantPut(evictedSize, "0")
 			h.Equal(t, "tiers, as the kernel served the read", m.Status().Tiers, before.Tiers)
 			h.Equal(t, "evictions while there is room", before.Evictions, 0)
 			between(m)
@@ -66,7 +66,7 @@ func TestEvictsLeastRecentlyUsed(t *testing.T) {
 func TestLowerLimitEvicts(t *testing.T) {
 	m := h.Start(t, "--when-full", "evict")
 	putRange(m, 0, 24)
-	wantPut(m, evictedSize, "0")
+	m.WantPut(evictedSize, "0")
 	m.Remount("--max-size", "16MiB")
 	m.WatchLimit(16 * h.MiB)
 	wantFirstAndNewest(t, survivors(m, 24), 24)
@@ -75,12 +75,12 @@ func TestLowerLimitEvicts(t *testing.T) {
 func TestEvictionSparesOpenAndPartialFiles(t *testing.T) {
 	m := h.Start(t, "--max-size", "16MiB", "--when-full", "evict")
 	m.WatchLimit(16 * h.MiB)
-	h.Check(t, put(m, "open", h.MiB))
-	h.Check(t, put(m, "partial/f", h.MiB))
+	h.Check(t, m.Put("open", h.MiB))
+	h.Check(t, m.Put("partial/f", h.MiB))
 	file := h.Open(t, m.Path("open"), os.O_RDONLY)
 	putRange(m, 0, 30)
-	h.WantError(t, "a file larger than the cache", put(m, "huge", 20*h.MiB), unix.ENOSPC)
+	h.WantError(t, "a file larger than the cache", m.Put("huge", 20*h.MiB), unix.ENOSPC)
 	h.Check(t, file.Close())
 	m.Remount()
-	wantPut(m, h.MiB, "open", "partial/f")
+	m.WantPut(h.MiB, "open", "partial/f")
 }

@@ -33,11 +33,11 @@ func TestStopsCleanly(t *testing.T) {
 		"SIGTERM": func() { m.Signal(unix.SIGTERM) },
 		"umount":  func() { m.Shell(umount) },
 	} {
-		h.Check(t, put(m, name, h.MiB))
+		h.Check(t, m.Put(name, h.MiB))
 		stop()
 		wantCleanStop(m)
 		m.Start()
-		wantPut(m, h.MiB, name)
+		m.WantPut(h.MiB, name)
 	}
 }
 
@@ -84,24 +84,24 @@ func TestLongAndOddPaths(t *testing.T) {
 	m := h.NewSandbox(t).NewMount("my files, a\\b")
 	m.CacheDir = filepath.Join(m.Home, strings.Repeat("long, and with spaces ", 10), `back\slash`)
 	m.Start()
-	h.Check(t, put(m, "f", 100))
+	h.Check(t, m.Put("f", 100))
 	m.Sync()
 	m.Larder("status", m.Dir).Want(t, 0, "back\\slash")
 	m.Remount()
-	wantPut(m, 100, "f")
+	m.WantPut(100, "f")
 }
 
 func TestReadOnly(t *testing.T) {
 	m := h.New(t)
 	m.TryStart("--read-only").Want(t, 1, "no cache", "without --read-only")
 	m.Start()
-	h.Check(t, put(m, "f", h.MiB))
+	h.Check(t, m.Put("f", h.MiB))
 	m.Kill() // so that there is a journal to replay
 	stored := func() string { return m.Shell("find mnt.cache -type f ! -name 'larder.*' | sort | xargs sha256sum") }
 	before := stored()
 	m.Start("--read-only")
-	wantPut(m, h.MiB, "f")
-	h.WantError(t, "write", put(m, "f", 1), unix.EROFS)
+	m.WantPut(h.MiB, "f")
+	h.WantError(t, "write", m.Put("f", 1), unix.EROFS)
 	h.WantError(t, "remove", os.Remove(m.Path("f")), unix.EROFS)
 	h.WantError(t, "mkdir", os.Mkdir(m.Path("d"), 0o755), unix.EROFS)
 	m.Sync()

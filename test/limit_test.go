@@ -14,24 +14,12 @@ import (
 	h "github.com/larderfs/larder/test/harness"
 )
 
-// put writes the incompressible content that belongs to a name.
-func put(m *h.Mount, name string, size int) error {
-	return os.WriteFile(m.Path(name), h.Random(name, size), 0o644)
-}
-
-func wantPut(m *h.Mount, size int, names ...string) {
-	m.T.Helper()
-	for _, name := range names {
-		h.WantContent(m.T, m.Path(name), h.Random(name, size))
-	}
-}
-
 // fill puts files until there is no room, and returns those that fitted.
 func fill(t *testing.T, m *h.Mount, prefix string, size int) (names []string) {
 	t.Helper()
 	for {
 		name := fmt.Sprint(prefix, len(names))
-		err := put(m, name, size)
+		err := m.Put(name, size)
 		if errors.Is(err, unix.ENOSPC) {
 			h.Check(t, os.RemoveAll(m.Path(name)))
 			return names
@@ -63,7 +51,7 @@ func TestFillsMostOfTheLimit(t *testing.T) {
 			h.Equal(t, "filled enough", percent >= c.percent, true)
 			h.Equal(t, "status names the size needed", strings.Contains(m.Status().LastError, "needs at least"), true)
 			m.Remount()
-			wantPut(m, c.file, names...)
+			m.WantPut(c.file, names...)
 		})
 	}
 }
@@ -73,7 +61,7 @@ func TestTinyFilesStayWithinTheLimit(t *testing.T) {
 	m := startRelease(t, "--max-size", fmt.Sprint(limit))
 	m.WatchLimit(limit)
 	for i := range files {
-		h.Check(t, put(m, fmt.Sprint(i), 20))
+		h.Check(t, m.Put(fmt.Sprint(i), 20))
 	}
 	if _, inodes := h.DiskUse(m.CacheDir); inodes > 100 {
 		t.Errorf("the cache takes %d of the host's inodes", inodes)
@@ -81,7 +69,7 @@ func TestTinyFilesStayWithinTheLimit(t *testing.T) {
 	m.Remount()
 	h.Equal(t, "names", len(h.Names(t, m.Dir)), files+5)
 	for i := 0; i < files; i += 97 {
-		wantPut(m, 20, fmt.Sprint(i))
+		m.WantPut(20, fmt.Sprint(i))
 	}
 }
 
@@ -94,7 +82,7 @@ func TestCacheFullOfMetadataCanBeEmptied(t *testing.T) {
 	for _, name := range names {
 		h.Check(t, os.Remove(m.Path(name)))
 	}
-	h.Check(t, put(m, "large", 3*h.MiB))
+	h.Check(t, m.Put("large", 3*h.MiB))
 }
 
 func TestScatteredDeletesGiveRoomBack(t *testing.T) {
@@ -115,7 +103,7 @@ func TestScatteredDeletesGiveRoomBack(t *testing.T) {
 		t.Errorf("%d files fit in the room of %d", len(added), deleted)
 	}
 	m.Remount()
-	wantPut(m, size, append(kept, added...)...)
+	m.WantPut(size, append(kept, added...)...)
 	m.Shell("rm mnt/old* mnt/new*")
 	awaitUseBelow(m, 2*h.MiB)
 }
@@ -147,7 +135,7 @@ func TestDfShowsTheLimit(t *testing.T) {
 	}
 	size, before := df()
 	h.Equal(t, "size", size, 32*h.MiB)
-	h.Check(t, put(m, "f", 8*h.MiB))
+	h.Check(t, m.Put("f", 8*h.MiB))
 	_, after := df()
 	if taken := before - after; taken < 7*h.MiB+h.MiB/2 || taken > 9*h.MiB {
 		t.Errorf("8 MiB took %d bytes of what was available", taken)
@@ -157,31 +145,31 @@ func TestDfShowsTheLimit(t *testing.T) {
 	if s := m.Status(); s.MaxBytes != size || max(s.UsedBytes-used, used-s.UsedBytes) > h.MiB/2 {
 		t.Errorf("du shows %d bytes, and status %+v", used, s)
 	}
-	h.Check(t, put(m, "rest", int(after)*95/100))
+	h.Check(t, m.Put("rest", int(after)*95/100))
 }
 
 var suggestedSize = regexp.MustCompile(`--max-size (\d+MiB)`)
 
 func TestLowerLimitIsRefusedWithASizeThatWorks(t *testing.T) {
 	m := h.Start(t)
-	h.Check(t, put(m, "f", 20*h.MiB))
+	h.Check(t, m.Put("f", 20*h.MiB))
 	m.Unmount()
 	refusal := m.TryStart("--max-size", "8MiB").Want(t, 1, "--max-size", "--when-full evict")
 	size := suggestedSize.FindStringSubmatch(refusal.Output)[1]
 	m.Start("--max-size", size)
 	m.WatchLimit(m.Status().MaxBytes)
-	wantPut(m, 20*h.MiB, "f")
+	m.WantPut(20*h.MiB, "f")
 }
 
 func TestLowerLimitPrunesDeadBytes(t *testing.T) {
 	m := h.Start(t)
 	for i := range 20 {
-		h.Check(t, put(m, fmt.Sprint(i), h.MiB))
+		h.Check(t, m.Put(fmt.Sprint(i), h.MiB))
 	}
 	m.Shell("cd mnt; rm ? 1[1-8]")
 	m.Kill()
 	m.Start("--max-size", "8MiB")
 	m.WatchLimit(8 * h.MiB)
-	wantPut(m, h.MiB, "10", "19")
-	h.Check(t, put(m, "new", h.MiB))
+	m.WantPut(h.MiB, "10", "19")
+	h.Check(t, m.Put("new", h.MiB))
 }

@@ -3,11 +3,8 @@ package test
 import (
 	"bytes"
 	"crypto/sha256"
-	"encoding/base64"
 	"encoding/hex"
-	"io/fs"
 	"os"
-	"path/filepath"
 	"strings"
 	"testing"
 
@@ -30,28 +27,10 @@ func TestCacheFolderHoldsNothingReadable(t *testing.T) {
 	h.Check(t, unix.Setxattr(dir, "user."+marker, []byte(marker+"-value"), 0))
 	h.WantError(t, "too large a file", os.WriteFile(dir+"/"+marker, h.Random("large", 9*h.MiB), 0o644), unix.ENOSPC)
 	sum := sha256.Sum256(noise)
-	wantXattr(t, dir+"/"+marker+"-file", "user.larder.sha256", hex.EncodeToString(sum[:]))
+	h.WantXattr(t, dir+"/"+marker+"-file", "user.larder.sha256", hex.EncodeToString(sum[:]))
 
 	search := func(when string) {
-		searched := 0
-		h.Check(t, filepath.WalkDir(m.CacheDir, func(path string, entry fs.DirEntry, err error) error {
-			if err != nil {
-				return err
-			}
-			stored := []byte(path)
-			if entry.Type().IsRegular() {
-				stored = append(stored, h.Read(t, path)...)
-			}
-			searched += len(stored)
-			for _, plain := range [][]byte{[]byte(marker), []byte(passphrase), noise[:15], noise[500_000:][:15], sum[:15]} {
-				for _, form := range []string{string(plain), hex.EncodeToString(plain), base64.StdEncoding.EncodeToString(plain[:9])} {
-					if bytes.Contains(stored, []byte(form)) {
-						t.Errorf("%s, %s holds %q", when, path, form)
-					}
-				}
-			}
-			return nil
-		}))
+		searched := h.WantHidden(t, when, h.Contents(t, m.CacheDir), marker, passphrase, string(noise[:15]), string(noise[500_000:][:15]), string(sum[:15]))
 		h.Equal(t, "the search covered the data", searched > len(noise), true)
 	}
 	m.Kill()
@@ -65,7 +44,7 @@ func TestCacheKeyAndControlAreTheOwnersAlone(t *testing.T) {
 	m := h.New(t)
 	m.Shell("umask 0; mkdir mnt.cache; larder " + strings.Join(m.Args(), " "))
 	m.Adopt()
-	h.Check(t, put(m, "f", h.MiB))
+	h.Check(t, m.Put("f", h.MiB))
 	h.Equal(t, "open to others", m.Shell("find mnt.cache config/larder -perm /077"), "")
 	h.Equal(t, "sockets", m.Shell("find mnt.cache -type s -printf %m"), "600")
 	m.AsNobody("cat", m.Path("f")).Want(t, 1, "Permission denied")

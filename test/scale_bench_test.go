@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os"
-	"slices"
 	"testing"
 	"time"
 
@@ -28,14 +27,6 @@ func benchMount(b *testing.B, flags ...string) *h.Mount {
 	return m
 }
 
-func seconds(work func()) float64 {
-	start := time.Now()
-	work()
-	return time.Since(start).Seconds()
-}
-
-func median(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
-
 func objectName(i int) string { return fmt.Sprintf("%d/%d", i%100, i) }
 
 // withObjects fills a cache through the library, which is faster than a mount.
@@ -54,7 +45,7 @@ func withObjects(b *testing.B, count int) *h.Mount {
 func lookupMicroseconds(m *h.Mount, objects int) float64 {
 	const lookups = 10_000
 	picks := rand.Perm(objects)[:lookups]
-	return 1e6 / lookups * seconds(func() {
+	return 1e6 / lookups * h.Seconds(func() {
 		var stat unix.Stat_t
 		for _, i := range picks {
 			h.Check(m.T, unix.Lstat(m.Path(objectName(i)), &stat))
@@ -71,24 +62,24 @@ func BenchmarkMillionObjects(b *testing.B) {
 		small.Start()
 		lookupFew = append(lookupFew, lookupMicroseconds(small, few))
 		small.Unmount()
-		ready = append(ready, seconds(func() { large.Start() }))
+		ready = append(ready, h.Seconds(func() { large.Start() }))
 		lookupMany = append(lookupMany, lookupMicroseconds(large, many))
 		for i := range 5000 { // a journal to replay
-			h.Check(b, put(large, fmt.Sprintf("%s.%d", objectName(i), round), 4*h.KiB))
+			h.Check(b, large.Put(fmt.Sprintf("%s.%d", objectName(i), round), 4*h.KiB))
 		}
 		large.Kill()
-		readyAfterKill = append(readyAfterKill, seconds(func() { large.Start() }))
+		readyAfterKill = append(readyAfterKill, h.Seconds(func() { large.Start() }))
 		large.Unmount()
 	}
 	large.Start()
 	peak := h.Peak(b, large.Memory)
 	large.Shell("find mnt -size +1M")
 	b.ReportMetric(0, "ns/op")
-	b.ReportMetric(median(ready), "ready-s")
-	b.ReportMetric(median(readyAfterKill), "ready-after-kill-s")
-	b.ReportMetric(median(lookupFew), "lookup-10k-µs")
-	b.ReportMetric(median(lookupMany), "lookup-1M-µs")
-	b.ReportMetric(median(lookupMany)/median(lookupFew), "lookup-ratio")
+	b.ReportMetric(h.Median(ready), "ready-s")
+	b.ReportMetric(h.Median(readyAfterKill), "ready-after-kill-s")
+	b.ReportMetric(h.Median(lookupFew), "lookup-10k-µs")
+	b.ReportMetric(h.Median(lookupMany), "lookup-1M-µs")
+	b.ReportMetric(h.Median(lookupMany)/h.Median(lookupFew), "lookup-ratio")
 	reportMemory(b, peak(), 256*h.MiB)
 }
 

@@ -38,7 +38,7 @@ func race(m *h.Mount, c contender, data []byte) map[string]float64 {
 	times := map[string]float64{}
 	measure := func(name string, work func()) {
 		m.Shell("sync -f .") // not the last workload's writing back
-		times[name] = seconds(work)
+		times[name] = h.Seconds(work)
 	}
 	measure("write", func() {
 		file := h.Open(m.T, c.dir+"/large", os.O_CREATE|os.O_WRONLY)
@@ -82,9 +82,9 @@ func BenchmarkBesideGocryptfs(b *testing.B) {
 	}
 	b.ReportMetric(0, "ns/op")
 	for name, rounds := range times {
-		b.ReportMetric(median(rounds), name+"-s")
+		b.ReportMetric(h.Median(rounds), name+"-s")
 		if workload, ok := strings.CutSuffix(name, "-larder"); ok {
-			b.ReportMetric(median(times[workload+"-gocryptfs"])/median(rounds), workload+"-speed-up")
+			b.ReportMetric(h.Median(times[workload+"-gocryptfs"])/h.Median(rounds), workload+"-speed-up")
 		}
 	}
 }

@@ -4,8 +4,9 @@
 // again. Whatever the test checks, it also fails on a race report, on a warning
 // in the log that it did not expect, and on a leaked descriptor.
 //
-// Tests that mount do not run in parallel: a process that one of them forks
-// briefly shares the others' open files, and with them their locks.
+// Tests that mount do not call t.Parallel: a process that one of them forks
+// briefly shares the others' open files, and with them their locks. One that
+// mostly waits can run beside the rest through [HandOff].
 package harness
 
 import (
@@ -23,6 +24,10 @@ var binDir string
 
 // Main is the TestMain of a package that uses the harness.
 func Main(m *testing.M) {
+	if binDir = os.Getenv(handOffVariable); binDir != "" {
+		m.Run()
+		return
+	}
 	var err error
 	if binDir, err = sharedTempDir(); err != nil {
 		panic(err)
@@ -49,11 +54,14 @@ var (
 )
 
 func build(name, cgo, flag string) (string, error) {
+	binary := filepath.Join(binDir, name, "larder")
+	if _, err := os.Stat(binary); err == nil { // by the process that handed this test off
+		return binary, nil
+	}
 	module, err := exec.Command("go", "list", "-m", "-f", "{{.Dir}}", "github.com/larderfs/larder").Output()
 	if err != nil {
 		return "", fmt.Errorf("finding the main module: %w", err)
 	}
-	binary := filepath.Join(binDir, name, "larder")
 	command := exec.Command("go", "build", "-buildvcs=false", flag, "-o", binary, "./cmd/larder")
 	command.Dir, command.Env = string(module[:len(module)-1]), append(os.Environ(), cgo)
 	if output, err := command.CombinedOutput(); err != nil {

@@ -73,15 +73,19 @@ func (d *daemon) descriptors() map[string]int {
 }
 
 // leaks compares an idle daemon's descriptors with those that it started with.
-// It may also keep some of the cache's files open, each once.
+// It may also keep some of the cache's files open, each once, and some connections to the remote.
 func (d *daemon) leaks(atStart map[string]int, cacheDir string) (err error) {
-	const maxCacheFiles = 300
-	cacheFiles := 0
+	const maxCacheFiles, maxConnections = 300, 64
+	cacheFiles, connections, established := 0, 0, d.connections()
 	for target, count := range d.descriptors() {
 		allowed := atStart[target]
 		if strings.HasPrefix(target, cacheDir+"/") && !strings.HasSuffix(target, " (deleted)") {
 			allowed = max(allowed, 1)
 			cacheFiles++
+		}
+		if established[target] {
+			allowed = 1
+			connections++
 		}
 		if count > allowed {
 			err = errors.Join(err, fmt.Errorf("leaked descriptor: %s is open %d times", target, count))
@@ -90,7 +94,23 @@ func (d *daemon) leaks(atStart map[string]int, cacheDir string) (err error) {
 	if cacheFiles > maxCacheFiles {
 		err = errors.Join(err, fmt.Errorf("leaked descriptors: %d of the cache's files are open", cacheFiles))
 	}
+	if connections > maxConnections {
+		err = errors.Join(err, fmt.Errorf("leaked descriptors: %d connections are open", connections))
+	}
 	return err
+}
+
+// connections names the established TCP sockets as descriptors do.
+func (d *daemon) connections() map[string]bool {
+	const state, inode, established = 3, 9, "01"
+	found := map[string]bool{}
+	table, _ := os.ReadFile(fmt.Sprintf("/proc/%d/net/tcp", d.pid)) // it may have ended
+	for line := range strings.Lines(string(table)) {
+		if fields := strings.Fields(line); len(fields) > inode && fields[state] == established {
+			found["socket:["+fields[inode]+"]"] = true
+		}
+	}
+	return found
 }
 
 var rssAnon = regexp.MustCompile(`RssAnon:\s*(\d+) kB`)

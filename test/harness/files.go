@@ -101,6 +101,27 @@ func Xattr(path, name string) (string, error) {
 	return string(value[:max(n, 0)]), err
 }
 
+// WantXattr fails the test unless an extended attribute has this value.
+func WantXattr(t testing.TB, path, name, want string) {
+	t.Helper()
+	got, err := Xattr(path, name)
+	Check(t, err)
+	Equal(t, name+" of "+filepath.Base(path), got, want)
+}
+
+// Put writes a file of noise that its name decides.
+func (m *Mount) Put(name string, size int) error {
+	return os.WriteFile(m.Path(name), Random(name, size), 0o644)
+}
+
+// WantPut fails the test unless these files hold what [Mount.Put] wrote.
+func (m *Mount) WantPut(size int, names ...string) {
+	m.T.Helper()
+	for _, name := range names {
+		WantContent(m.T, m.Path(name), Random(name, size))
+	}
+}
+
 // Snapshot describes all below a folder, by relative path: types, modes, link counts, content and the attribute user.note.
 func Snapshot(t testing.TB, dir string) map[string]string {
 	t.Helper()

@@ -1,6 +1,7 @@
 package harness
 
 import (
+	"cmp"
 	"path/filepath"
 	"slices"
 	"testing"
@@ -16,6 +17,8 @@ type Mount struct {
 	// CacheDir is left to larder's default if it is empty.
 	CacheDir string
 	Flags    []string
+	// Daemon is the larder that mounts, if not the sandbox's.
+	Daemon string
 	// Lifetime is when a daemon gets killed, which ends any call that hangs in its mount.
 	Lifetime time.Duration
 
@@ -69,7 +72,7 @@ func (m *Mount) Args(flags ...string) []string {
 // TryStart runs "larder mount", with further flags for this start only.
 func (m *Mount) TryStart(flags ...string) Result {
 	m.T.Helper()
-	result := m.Larder(m.Args(flags...)...)
+	result := m.Run(m.Command(cmp.Or(m.Daemon, m.Binary), m.Args(flags...)...))
 	if result.Code == 0 {
 		m.Adopt()
 	}
@@ -110,6 +113,12 @@ func (m *Mount) forget() {
 // Unmount runs "larder unmount", and checks what the daemon leaves behind.
 func (m *Mount) Unmount() {
 	m.T.Helper()
+	m.UnmountWith(0)
+}
+
+// UnmountWith is [Mount.Unmount] with flags, and the exit code that it must give.
+func (m *Mount) UnmountWith(code int, flags ...string) Result {
+	m.T.Helper()
 	cacheDir := m.CacheDir
 	if cacheDir == "" {
 		cacheDir = m.Status().CacheDir
@@ -117,10 +126,11 @@ func (m *Mount) Unmount() {
 	if err := poll(Patience/6, func() error { return m.daemon.leaks(m.atStart, cacheDir) }); err != nil {
 		m.T.Error(err)
 	}
-	m.Larder("unmount", m.Dir).Want(m.T, 0)
+	result := m.Larder(append([]string{"unmount", m.Dir}, flags...)...).Want(m.T, code)
 	Check(m.T, m.daemon.exited())
 	m.AwaitExit()
 	Equal(m.T, "mounted after unmount", m.Mounted(), false)
+	return result
 }
 
 // Remount unmounts and starts again, so that nothing is left in the kernel's cache or in memory.

@@ -106,6 +106,18 @@ func (s *Sandbox) AsNobody(program string, args ...string) Result {
 	return s.Run(command)
 }
 
+// Background starts a program. The returned function waits for it.
+func (s *Sandbox) Background(command *exec.Cmd) (wait func() Result) {
+	s.T.Helper()
+	var output strings.Builder
+	command.Stdout, command.Stderr = &output, &output
+	Check(s.T, command.Start())
+	return func() Result {
+		_ = command.Wait() // the exit code tells
+		return Result{output.String(), command.ProcessState.ExitCode()}
+	}
+}
+
 // ExpectLog allows warnings and errors that hold this text.
 func (s *Sandbox) ExpectLog(text string) { s.expected = append(s.expected, text) }
 
