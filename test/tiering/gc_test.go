@@ -13,24 +13,30 @@ import (
 
 const (
 	litterSize = 100 * h.KiB
-	keptFiles  = 8
+	// Larger, so that a pack with any deleted file is mostly dead, wherever a commit cuts it.
+	deadSize  = 120 * h.KiB
+	keptFiles = 8
 	// What the kept files take on the remote, once all else is gone.
 	keptLeast, keptMost = keptFiles * litterSize, keptFiles*litterSize + 64*h.KiB
 )
 
-// litter leaves the remote with packs that are three quarters dead, and the cache with none of them.
+// litter leaves the remote with packs that are mostly dead, and the cache with none of them.
 func litter(m *h.Mount) (kept []string) {
 	m.T.Helper()
-	names := numbered("d/", 4*keptFiles)
-	put(m, litterSize, names...)
-	m.Sync()
-	onPaths(m, "evict", "d").Want(m.T, 0)
-	for i, name := range names {
+	var dead []string
+	for i, name := range numbered("d/", 4*keptFiles) {
 		if i%4 == 0 {
+			put(m, litterSize, name)
 			kept = append(kept, name)
 		} else {
-			h.Check(m.T, os.Remove(m.Path(name)))
+			put(m, deadSize, name)
+			dead = append(dead, name)
 		}
+	}
+	m.Sync()
+	onPaths(m, "evict", "d").Want(m.T, 0)
+	for _, name := range dead {
+		h.Check(m.T, os.Remove(m.Path(name)))
 	}
 	awaitSent(m)
 	return kept
@@ -69,6 +75,9 @@ func TestGcDeletesOnlyAfterTheGracePeriod(t *testing.T) {
 }
 
 func TestGcKilledAtEachStep(t *testing.T) {
+	if h.HandOff(t) {
+		return
+	}
 	m, server := startReleaseOnS3(t)
 	kept := litter(m)
 	// Each run gets a step further than the last, from whatever that left.
@@ -104,6 +113,9 @@ func TestGcKilledAtEachStep(t *testing.T) {
 }
 
 func TestGcBesideAReaderAWriterAndAnOpenDeletedFile(t *testing.T) {
+	if h.HandOff(t) {
+		return
+	}
 	m, _ := startOnS3(t)
 	putAbsent(m, h.MiB, "deleted")
 	kept := litter(m)
@@ -134,7 +146,7 @@ func TestGcBesideAReaderAWriterAndAnOpenDeletedFile(t *testing.T) {
 	repeat(func(turn int) error { // content comes back after it has died, which tempts deduplication
 		name, seed := fmt.Sprint("written", turn%5), fmt.Sprintf("d/%03d", turn%31)
 		written[name] = seed
-		return os.WriteFile(m.Path(name), h.Random(seed, litterSize), 0o644)
+		return os.WriteFile(m.Path(name), h.Random(seed, deadSize), 0o644)
 	})
 	for range 4 {
 		gcNow(m)
@@ -146,6 +158,6 @@ func TestGcBesideAReaderAWriterAndAnOpenDeletedFile(t *testing.T) {
 	fresh := moveToFresh(m)
 	fresh.WantPut(litterSize, kept...)
 	for name, seed := range written {
-		h.WantContent(t, fresh.Path(name), h.Random(seed, litterSize))
+		h.WantContent(t, fresh.Path(name), h.Random(seed, deadSize))
 	}
 }

@@ -10,6 +10,9 @@ import (
 )
 
 func TestPinCoversLaterFilesAndSurvivesARemount(t *testing.T) {
+	if h.HandOff(t) {
+		return
+	}
 	m, _ := startReleaseOnS3(t)
 	m.WatchLimit(maxSize)
 	putAbsent(m, h.MiB, "d/early", "outside", "moved")

@@ -84,6 +84,9 @@ func TestSmallFileBringsItsNeighbours(t *testing.T) {
 }
 
 func TestScanDoesNotFlushWhatIsUsedAgainAndAgain(t *testing.T) {
+	if h.HandOff(t) {
+		return
+	}
 	const size = h.MiB
 	m, _ := startReleaseOnS3(t)
 	scanned := numbered("scanned", 40)

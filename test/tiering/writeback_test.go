@@ -114,6 +114,9 @@ func TestUploadLeavesTimesAlone(t *testing.T) {
 }
 
 func TestFailingRequestsAndLostRepliesLoseNothing(t *testing.T) {
+	if h.HandOff(t) {
+		return
+	}
 	const size = 700 * h.KiB
 	m, server := newOnS3(t, "--max-size", "8MiB")
 	server.SetFaults(s3test.Faults{FailShare: 0.3, LoseReplyShare: 0.3})
