@@ -49,7 +49,7 @@ func (r *Reader) ReadAt(p []byte, offset int64) (int, error) {
 
 func (r *Reader) result(n int, err error) (int, error) {
 	switch {
-	case errors.Is(err, io.EOF):
+	case err == io.EOF: //nolint:errorlint // only the bare one means the end
 		return n, io.EOF
 	case errors.Is(err, syscall.EBADF):
 		err = fs.ErrClosed

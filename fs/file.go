@@ -1,7 +1,6 @@
 package fs
 
 import (
-	"errors"
 	"io"
 	"syscall"
 
@@ -58,7 +57,7 @@ func (f *rawFS) Read(interrupted <-chan struct{}, in *fuse.ReadIn, dst []byte) (
 	// The kernel takes a short read for the end of the file, so any error fails all of it.
 	ctx := callerOf(&in.InHeader, interrupted)
 	n, err := f.files.get(in.Fh).ReadAtContext(ctx, dst, int64(in.Offset))
-	if err = ctx.release(err); err != nil && !errors.Is(err, io.EOF) {
+	if err = ctx.release(err); err != nil && err != io.EOF { //nolint:errorlint // only the bare one means the end
 		return nil, statusOf(err)
 	}
 	return fuse.ReadResultData(dst[:n]), fuse.OK

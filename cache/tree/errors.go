@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"sync"
 	"syscall"
@@ -50,7 +51,8 @@ var (
 		"with nothing unsent, mounting again reads its changes")
 )
 
-// RemoteError is a failure of the remote, or a reason to refuse it. It never matches a [syscall.Errno].
+// RemoteError is a failure of the remote, or a reason to refuse it. It never passes for
+// an answer about a file: a [syscall.Errno], [fs.ErrNotExist], or [io.EOF] from a dropped connection.
 type RemoteError struct{ Cause error }
 
 func (e *RemoteError) Error() string { return "remote: " + e.Cause.Error() }
@@ -58,7 +60,7 @@ func (e *RemoteError) Error() string { return "remote: " + e.Cause.Error() }
 // Is looks at the cause.
 func (e *RemoteError) Is(target error) bool {
 	_, isErrno := target.(syscall.Errno)
-	return !isErrno && target != fs.ErrNotExist && errors.Is(e.Cause, target)
+	return !isErrno && target != fs.ErrNotExist && target != io.EOF && target != io.ErrUnexpectedEOF && errors.Is(e.Cause, target)
 }
 
 func onRemote(err error) error {

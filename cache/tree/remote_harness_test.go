@@ -3,17 +3,20 @@ package tree
 import (
 	"context"
 	"errors"
+	"fmt"
+	"io"
 	"maps"
 	"slices"
 	"strings"
 	"sync"
+	"syscall"
 	"testing"
 
 	"github.com/larderfs/larder/cache/internal/disk/disktest"
 	"github.com/larderfs/larder/remote"
 )
 
-var errOutage = errors.New("the remote is down")
+var errOutage = fmt.Errorf("the remote is down: %w, %w", io.EOF, syscall.ENOENT)
 
 // fate is what becomes of a request.
 type fate int

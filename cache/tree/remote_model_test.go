@@ -22,7 +22,7 @@ func (s *store) doWithRoom(w *workload, op operation) {
 }
 
 func TestRandomOperationsOnAnUnreliableRemote(t *testing.T) {
-	for seed := range uint64(4) {
+	for seed := range seeds(4) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			t.Parallel()
 			r, w, luck := newFakeRemote(), newWorkload(t, seed, 3*mib), rand.New(rand.NewPCG(seed, 3))
@@ -92,6 +92,7 @@ func TestCachesThatTakeTurnsStayEqual(t *testing.T) {
 
 // Each cut is paired with the remote as it is then, and each write to the remote with the loss of the machine.
 func TestPowerCutAtEveryStepOfSending(t *testing.T) {
+	sweep(t)
 	t.Parallel()
 	r, w, c := newFakeRemote(), newWorkload(t, 1, 300*kib), newCutter(t, 1)
 	s := newStore(t, r.options(MinSize))
@@ -156,6 +157,7 @@ func TestPowerCutAtEveryStepOfSending(t *testing.T) {
 }
 
 func TestPowerCutAtEveryStepOfReadingCommits(t *testing.T) {
+	sweep(t)
 	t.Parallel()
 	r, w := newFakeRemote(), newWorkload(t, 2, 100*kib)
 	writer := newStore(t, r.options(MinSize))

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -95,7 +96,7 @@ func TestOfflineItRefusesAtOnceAndForgetsWhatWasDeleted(t *testing.T) {
 		t.Fatal("offline, the cache takes too little, or does not say so")
 	}
 	s.wantState("sent", Absent)
-	if _, err := s.get("sent"); !errors.Is(err, errOutage) || errors.Is(err, syscall.ENOENT) {
+	if _, err := s.get("sent"); !errors.Is(err, errOutage) || errors.Is(err, syscall.ENOENT) || errors.Is(err, io.EOF) {
 		t.Fatalf("reading what is not here gave %v", err)
 	}
 	must(t, errors.Join(s.Rename(Root, "sent", Partial, "moved", NoReplace), s.removeAll(Root), s.Reclaim()))
