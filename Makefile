@@ -26,11 +26,13 @@ run: build
 		'Unmount:' \
 		'  bin/larder unmount "$(MOUNT)"'
 
-# The race detector needs a C compiler. The end-to-end tests build the daemon with it too.
+# The long sweeps with a single user run without the race detector, and all else with it too.
+# It needs a C compiler. The end-to-end tests build the daemon with it too.
 test:
 	@$(NEED) gcc:build-essential fusermount3:fuse3
 	@$(NEED) --optional git:git rsync:rsync sqlite3:sqlite3 vim:vim mkfs.ext4:e2fsprogs
-	CGO_ENABLED=1 go test -race -timeout 9m ./...
+	CGO_ENABLED=0 go test -timeout 9m ./...
+	CGO_ENABLED=1 go test -race -short -timeout 9m ./...
 	cd test && CGO_ENABLED=1 go test -race -count 1 -timeout 9m ./...
 
 lint: $(LINT)

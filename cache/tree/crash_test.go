@@ -128,6 +128,7 @@ func (c *cutter) sawSteps(steps ...string) {
 }
 
 func TestPowerCutAtEveryStepOfRandomWork(t *testing.T) {
+	sweep(t)
 	for seed := range uint64(2) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			t.Parallel()
@@ -159,6 +160,7 @@ func TestPowerCutAtEveryStepOfRandomWork(t *testing.T) {
 }
 
 func TestPowerCutNeverShowsALengthWithoutItsData(t *testing.T) {
+	sweep(t)
 	t.Parallel()
 	c := newCutter(t, 0)
 	s := newStore(t, c.options)
@@ -180,6 +182,7 @@ func TestPowerCutNeverShowsALengthWithoutItsData(t *testing.T) {
 }
 
 func TestPowerCutDuringLongJobs(t *testing.T) {
+	sweep(t)
 	t.Parallel()
 	c := newCutter(t, 0)
 	s := newStore(t, c.options)
@@ -229,6 +232,7 @@ func TestPowerCutWhileAStoreIsMade(t *testing.T) {
 }
 
 func TestAFailingDiskLosesNothingThatWasSynced(t *testing.T) {
+	sweep(t)
 	t.Parallel()
 	for failAt, reachedIt := 0, true; reachedIt; failAt++ {
 		s := newStore(t, Options{MaxSize: MinSize})

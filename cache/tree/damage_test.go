@@ -96,6 +96,7 @@ func (d *damaged) try(what string, breakIt func(dir string) error) (refused bool
 }
 
 func TestDamageToRecordsIsNoticedOrHarmless(t *testing.T) {
+	sweep(t)
 	t.Parallel()
 	d := newDamaged(t)
 	random := rand.New(rand.NewPCG(1, 1))

@@ -120,6 +120,22 @@ func (s *store) check() {
 	must(s.t, audit(s.Tree))
 }
 
+// sweep marks a long test with a single user, which the race detector would slow tenfold for nothing.
+func sweep(t *testing.T) {
+	t.Helper()
+	if testing.Short() {
+		t.Skip("it runs in the pass without -short")
+	}
+}
+
+// seeds is how many seeds a random test takes.
+func seeds(all uint64) uint64 {
+	if testing.Short() {
+		return 1
+	}
+	return all
+}
+
 func must(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {

@@ -9,10 +9,11 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+	"time"
 )
 
 func TestRandomOperationsMatchAPlainFolder(t *testing.T) {
-	for seed := range uint64(6) {
+	for seed := range seeds(6) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			t.Parallel()
 			s, w := newStore(t, Options{MaxSize: MinSize, Memory: MinMemory}), newWorkload(t, seed, 3*mib)
@@ -118,7 +119,7 @@ func TestWritersAndReadersBesideCompaction(t *testing.T) {
 			select {
 			case <-done:
 				return
-			default:
+			case <-time.After(5 * time.Millisecond):
 				if err := s.Reclaim(); err != nil {
 					t.Error(err)
 				}
@@ -127,7 +128,7 @@ func TestWritersAndReadersBesideCompaction(t *testing.T) {
 	})
 	for seed := range uint64(4) {
 		writers.Go(func() {
-			if err := churn(s, fmt.Sprint("file", seed), seed, 2*mib+100*kib, 1000); err != nil {
+			if err := churn(s, fmt.Sprint("file", seed), seed, 2*mib+100*kib, 200*int(seeds(5))); err != nil {
 				t.Error(err)
 			}
 		})

@@ -26,6 +26,7 @@ func (s *store) fill(prefix string, size int) int {
 }
 
 func TestScatteredDeletionsGiveTheRoomBack(t *testing.T) {
+	sweep(t)
 	t.Parallel()
 	const size = 50 * kib
 	s := newStore(t, Options{MaxSize: 32 * mib})
@@ -47,6 +48,7 @@ func TestScatteredDeletionsGiveTheRoomBack(t *testing.T) {
 }
 
 func TestOverwritingNeverFillsTheCache(t *testing.T) {
+	sweep(t)
 	t.Parallel()
 	s := newStore(t, Options{MaxSize: 16 * mib})
 	content := noise(0, 10*mib)
@@ -64,6 +66,7 @@ func TestOverwritingNeverFillsTheCache(t *testing.T) {
 }
 
 func TestACacheFullOfRecordsStillDeletes(t *testing.T) {
+	sweep(t)
 	t.Parallel()
 	s := newStore(t, Options{MaxSize: MinSize})
 	count := s.fill("a", 5)
@@ -82,6 +85,7 @@ func TestACacheFullOfRecordsStillDeletes(t *testing.T) {
 }
 
 func TestReservedRoomIsThereWhenTheCacheIsFull(t *testing.T) {
+	sweep(t)
 	t.Parallel()
 	s := newStore(t, Options{MaxSize: 16 * mib})
 	content := noise(1, 5*mib)
@@ -221,6 +225,7 @@ func TestBytesThatMetAFullDiskAreKeptUntilThereIsRoom(t *testing.T) {
 }
 
 func TestAnIndexThatFilledTheCacheGivesItsRoomBack(t *testing.T) {
+	sweep(t)
 	t.Parallel()
 	s := newStore(t, Options{MaxSize: 12 * mib})
 	s.sim.Before(nil) // only what follows is watched, which is quicker
@@ -259,6 +264,7 @@ func TestEvictionTakesTheFoldersThatItEmpties(t *testing.T) {
 
 // The simulated disk cannot fill under bbolt, so this takes a real one.
 func TestManySmallFilesCanGoFromAFullDisk(t *testing.T) {
+	sweep(t)
 	t.Parallel()
 	small := t.TempDir()
 	if err := syscall.Mount("tmpfs", small, "tmpfs", 0, "size=16m"); err != nil {
