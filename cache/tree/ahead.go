@@ -14,7 +14,7 @@ type stream struct {
 // follow notes a read, reads ahead if it continues a stream, and returns how long that is.
 func (f *openFile) follow(offset, length int64) int64 {
 	// The kernel's requests for one stream can arrive a little out of order.
-	const near = 2 << 20
+	const near = 8 << 20
 	f.mu.Lock()
 	s := &f.stream
 	if offset > s.next+min(2*s.run, near) || offset < s.next-near {

@@ -16,8 +16,8 @@ type fetch struct {
 	chunk  *pack.Chunk
 	offset int
 	dst    []byte
-	// small says that the whole file is.
-	small bool
+	// fileSize is 0 for a read that is not a user's.
+	fileSize int64
 }
 
 // ReadAt implements [io.ReaderAt].
@@ -42,13 +42,12 @@ func (f *openFile) read(ctx context.Context, dst []byte, offset int64) (done int
 	if offset < 0 {
 		return 0, syscall.EINVAL
 	}
-	// A long scan would only push out of memory what is used again.
-	passing := f.follow(offset, int64(len(dst))) > f.tree.options.tierMemory()/4
+	inOrder := f.follow(offset, int64(len(dst))) > slotSize
 	for done < len(dst) {
 		slot, start := slotAt(offset + int64(done))
 		part := dst[done:min(len(dst), done+slotSize-start)]
 		var n int
-		err := f.tree.readStored(ctx, passing, func(x *txn) (fetches []fetch, err error) {
+		err := f.tree.readStored(ctx, inOrder, func(x *txn) (fetches []fetch, err error) {
 			fetches, n, err = f.plan(x, slot, start, part)
 			return fetches, err
 		})
@@ -63,7 +62,7 @@ func (f *openFile) read(ctx context.Context, dst []byte, offset int64) (done int
 }
 
 // readStored plans reads and carries them out, again if a chunk was moved or deleted in between.
-func (t *Tree) readStored(ctx context.Context, passing bool, plan func(*txn) ([]fetch, error)) error {
+func (t *Tree) readStored(ctx context.Context, inOrder bool, plan func(*txn) ([]fetch, error)) error {
 	var failed pack.Range
 	for failure := error(nil); ; {
 		var fetches []fetch
@@ -77,10 +76,12 @@ func (t *Tree) readStored(ctx context.Context, passing bool, plan func(*txn) ([]
 		if failure != nil && slices.ContainsFunc(fetches, func(f fetch) bool { return f.chunk.Range() == failed }) {
 			return failure
 		}
-		if len(fetches) > 0 && fetches[0].small && t.remote != nil {
+		if len(fetches) > 0 && fetches[0].fileSize > 0 && fetches[0].fileSize <= slotSize && t.remote != nil {
 			t.fetchNeighbours(fetches)
 		}
 		for _, f := range fetches {
+			// A scan of a large file would only push out of memory what is used again.
+			passing := f.fileSize == 0 || (inOrder && f.fileSize > t.options.tierMemory()/2)
 			if err = t.tiers.Read(ctx, f.chunk, f.offset, f.dst, passing); err != nil {
 				failed, failure = f.chunk.Range(), err
 				break
@@ -115,8 +116,9 @@ func (f *openFile) plan(x *txn, slot uint64, start int, dst []byte) (fetches []f
 			extents = extents.Cut(written.Start, written.End)
 		}
 	})
-	if fetches, err = x.locate(extents, start, dst); len(fetches) > 0 {
-		fetches[0].small = attr.Size <= slotSize
+	fetches, err = x.locate(extents, start, dst)
+	for i := range fetches {
+		fetches[i].fileSize = attr.Size
 	}
 	return fetches, len(dst), err
 }
