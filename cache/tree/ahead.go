@@ -17,7 +17,7 @@ func (f *openFile) follow(offset, length int64) int64 {
 	const near = 8 << 20
 	f.mu.Lock()
 	s := &f.stream
-	if offset > s.next+min(2*s.run, near) || offset < s.next-near {
+	if slack := min(2*s.run, near); offset > s.next+slack || offset < s.next-slack {
 		*s = stream{}
 	}
 	s.next, s.run = max(s.next, offset+length), s.run+length

@@ -38,6 +38,17 @@ func (ix *Index) growHeadroom() error {
 	return nil
 }
 
+// adoptHeadroom keeps what a killed process left, for the first fold.
+func (ix *Index) adoptHeadroom() error {
+	entries, err := ix.options.Folder.List(".")
+	for _, e := range entries {
+		if e.Name == headroomName {
+			ix.headroom = max(e.Size, 1)
+		}
+	}
+	return err
+}
+
 // dropHeadroom needs mu.
 func (ix *Index) dropHeadroom() error {
 	if ix.headroom == 0 {

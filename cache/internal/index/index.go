@@ -165,7 +165,7 @@ func (ix *Index) fileRoom() int64 {
 	if ix.frozen != nil {
 		need += ix.frozen.cost.growth(ix.inUse)
 	}
-	return max(ix.fileSize, need)
+	return max(ix.fileSize+ix.headroom, need)
 }
 
 // charge is what the ledger must hold for the index, with one more journal payload.

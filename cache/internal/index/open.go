@@ -158,10 +158,7 @@ func (ix *Index) recover() (cut bool, err error) {
 	}
 	if !o.ReadOnly {
 		// A killed process may have renamed or committed the file without syncing it.
-		err := errors.Join(ix.db.Sync(), disk.RemoveIfThere(o.Folder, tempName), o.Folder.SyncDir("."))
-		if _, statErr := disk.ReadFile(o.Folder, headroomName, 0); statErr == nil {
-			ix.headroom = 1 // it stays for the first fold, which the ledger has room for
-		}
+		err := errors.Join(ix.db.Sync(), disk.RemoveIfThere(o.Folder, tempName), o.Folder.SyncDir("."), ix.adoptHeadroom())
 		if err != nil {
 			return false, err
 		}
