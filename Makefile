@@ -7,7 +7,7 @@ LINT := bin/golangci-lint-$(LINT_VERSION)
 # $(NEED) TOOL:PACKAGE... installs what is missing, or names the package.
 NEED := sh .ci/need
 
-.PHONY: build run test lint bench
+.PHONY: build run test test-mounts test-rest lint bench
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/larder ./cmd/larder
@@ -31,9 +31,16 @@ run: build
 test:
 	@$(NEED) gcc:build-essential fusermount3:fuse3
 	@$(NEED) --optional git:git rsync:rsync sqlite3:sqlite3 vim:vim mkfs.ext4:e2fsprogs
-	CGO_ENABLED=0 go test -timeout 9m ./...
-	CGO_ENABLED=1 go test -race -short -timeout 9m ./...
-	cd test && CGO_ENABLED=1 go test -race -count 1 -timeout 9m ./...
+	@$(MAKE) --no-print-directory --jobs 2 --output-sync=line test-mounts test-rest
+
+# These mostly wait for the kernel, one after another, so all others run beside them.
+test-mounts:
+	cd test && CGO_ENABLED=1 go test -race -count 1 -timeout 15m .
+
+test-rest:
+	CGO_ENABLED=0 go test -timeout 15m ./...
+	CGO_ENABLED=1 go test -race -short -timeout 15m ./...
+	cd test && CGO_ENABLED=1 go test -race -count 1 -timeout 15m -p 1 $$(go list ./... | grep -v '/test$$')
 
 lint: $(LINT)
 	go vet ./...

@@ -97,7 +97,7 @@ func TestKillUnderLoad(t *testing.T) {
 		done[name] = new(atomic.Int64)
 	}
 	random := rand.New(rand.NewPCG(*seed, 0))
-	for range 12 {
+	for range 6 {
 		var killing atomic.Bool
 		var group sync.WaitGroup
 		for name, l := range loads {

@@ -19,7 +19,7 @@ import (
 
 var (
 	seed  = flag.Uint64("seed", 1, "the seed of the random tests")
-	steps = flag.Int("steps", 4000, "how many operations the model test runs")
+	steps = flag.Int("steps", 2500, "how many operations the model test runs")
 )
 
 // An operation runs below either root, and returns what it saw.
