@@ -157,7 +157,7 @@ func (t *Tree) compact(id pack.ID) error {
 	if !t.packs.Finish(id) {
 		return nil
 	}
-	// On a full disk, only a pack whose chunks fit where the ballast was.
+	// On a full disk, only a pack whose copy is too small to use up what deleting needs.
 	use, _, err := t.packRecord(id)
 	if err == nil && use.Live > t.plan.Ballast/2 {
 		err = t.ballast.Restore()

@@ -22,21 +22,24 @@ var errNoScratch = fmt.Errorf("the index has no room to fold one record: %w", sy
 func (ix *Index) FoldWish() <-chan struct{} { return ix.foldWish }
 
 // Fold moves all updates so far from the journal into the file.
-func (ix *Index) Fold() error {
+func (ix *Index) Fold() error { return ix.fold(false) }
+
+// fold may spend the ballast only for a deletion, which has no other way on.
+func (ix *Index) fold(forDeletion bool) error {
 	ix.foldMu.Lock()
 	defer ix.foldMu.Unlock()
 	if err := ix.Writable(); err != nil {
 		return err
 	}
 	if ix.frozen != nil { // left by a fold that failed
-		if err := ix.foldFrozen(); err != nil {
+		if err := ix.foldFrozen(forDeletion); err != nil {
 			return err
 		}
 	}
 	if err := ix.freeze(); err != nil || ix.frozen == nil {
 		return err
 	}
-	return ix.foldFrozen()
+	return ix.foldFrozen(forDeletion)
 }
 
 func (ix *Index) freeze() error {
@@ -50,7 +53,7 @@ func (ix *Index) freeze() error {
 	return nil
 }
 
-func (ix *Index) foldFrozen() error {
+func (ix *Index) foldFrozen(forDeletion bool) error {
 	if err := ix.sync(true); err != nil {
 		return err
 	}
@@ -59,7 +62,7 @@ func (ix *Index) foldFrozen() error {
 		changes = append(changes, Change{Key: key, Value: v.value})
 		return true
 	})
-	if err := ix.noteDamage(ix.foldChanges(changes)); err != nil {
+	if err := ix.noteDamage(ix.foldChanges(changes, forDeletion)); err != nil {
 		return err
 	}
 	err := ix.journal.DropBefore(ix.frozen.end)
@@ -69,13 +72,17 @@ func (ix *Index) foldFrozen() error {
 	return errors.Join(err, ix.measure())
 }
 
-func (ix *Index) foldChanges(changes []Change) error {
+func (ix *Index) foldChanges(changes []Change, forDeletion bool) error {
 	for limit := len(changes); ; {
 		var done int
-		err := ix.options.Ballast.Spend(func() (err error) {
+		step := func() (err error) {
 			done, err = ix.foldStep(changes[:min(limit, len(changes))], len(changes))
 			return err
-		})
+		}
+		err := step()
+		if forDeletion && errors.Is(err, disk.ErrFull) {
+			err = ix.options.Ballast.Spend(step)
+		}
 		if errors.Is(err, bolterrors.ErrMaxSizeReached) {
 			err = errNoScratch
 		}

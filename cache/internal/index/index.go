@@ -90,7 +90,7 @@ func (ix *Index) Update(priority space.Priority, change func(*Tx) error) error {
 		if !foldHelps {
 			return err
 		}
-		foldErr := ix.Fold()
+		foldErr := ix.fold(priority == space.Upkeep)
 		if foldErr != nil && (priority != space.Upkeep || !errors.Is(err, errFoldFirst)) {
 			return foldErr
 		}

@@ -17,70 +17,86 @@ const BallastName = "ballast"
 type Ballast struct {
 	folder disk.Folder
 	size   int64
-	mu     sync.Mutex
-	held   atomic.Bool
+	// held is the file's size. It changes under mu.
+	held atomic.Int64
+
+	mu       sync.Mutex
+	spenders int
 }
 
-// NewBallast takes over the ballast that the folder holds, if it has the right size.
+// NewBallast takes over the ballast that the folder holds.
 func NewBallast(folder disk.Folder, size int64) *Ballast {
 	b := &Ballast{folder: folder, size: size}
 	if f, err := folder.Open(BallastName); err == nil {
 		found, err := f.Size()
-		b.held.Store(errors.Join(err, f.Close()) == nil && found == size)
+		if errors.Join(err, f.Close()) == nil {
+			b.held.Store(found)
+		}
 	}
 	return b
 }
 
 // Size is what the ballast takes now.
-func (b *Ballast) Size() int64 {
-	if b.held.Load() {
-		return b.size
-	}
-	return 0
-}
+func (b *Ballast) Size() int64 { return b.held.Load() }
 
-// Spent says that the ballast was given up, and there has been no room for it since.
-func (b *Ballast) Spent() bool { return !b.held.Load() }
+// Spent says that some of the ballast was given up, and there has been no room for it since.
+func (b *Ballast) Spent() bool { return b.held.Load() < b.size }
 
-// Restore puts the ballast back if it is gone. Nothing may grow until it succeeds.
+// Restore takes back as much as the disk gives. Nothing may grow until it succeeds.
 func (b *Ballast) Restore() error {
-	if b.held.Load() {
+	if b.held.Load() == b.size {
 		return nil
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if b.held.Load() {
-		return nil
+	if b.spenders > 0 {
+		return disk.ErrFull
 	}
-	if err := disk.RemoveIfThere(b.folder, BallastName); err != nil {
-		return err
+	return b.resize(b.size)
+}
+
+// resize needs mu.
+func (b *Ballast) resize(size int64) error {
+	f, err := b.folder.Open(BallastName)
+	if errors.Is(err, disk.ErrMissing) {
+		b.held.Store(0)
+		f, err = b.folder.Create(BallastName)
 	}
-	f, err := b.folder.Create(BallastName)
 	if err != nil {
 		return err
 	}
-	filling := make([]byte, b.size)
-	crypto.Random(filling) // a compressing host would store zeros in no room
-	_, err = f.WriteAt(filling, 0)
-	if err = errors.Join(err, f.Close()); err != nil {
-		return errors.Join(err, b.folder.Remove(BallastName))
+	if held := b.held.Load(); size > held {
+		filling := make([]byte, size-held)
+		crypto.Random(filling) // a compressing host would store zeros in no room
+		_, err = f.WriteAt(filling, held)
+	} else {
+		err = f.Truncate(size)
 	}
-	b.held.Store(true)
-	return nil
+	now, sizeErr := f.Size()
+	if sizeErr == nil {
+		b.held.Store(now)
+	}
+	return errors.Join(err, sizeErr, f.Close())
 }
 
-// Spend runs step, and once more without the ballast if the disk was full.
+// Spend runs step, and again with less ballast for as long as the disk is too
+// full. It gives up little at a time: other programs take whatever is left over.
 func (b *Ballast) Spend(step func() error) error {
 	err := step()
-	if !errors.Is(err, disk.ErrFull) {
-		return err
+	for give := 4 * b.folder.BlockSize(); errors.Is(err, disk.ErrFull) && b.held.Load() > 0; give *= 2 {
+		b.mu.Lock()
+		b.spenders++
+		giveErr := b.resize(max(b.held.Load()-give, 0))
+		b.mu.Unlock()
+		if giveErr == nil {
+			err = step()
+		}
+		b.mu.Lock()
+		b.spenders--
+		b.mu.Unlock()
+		if giveErr != nil {
+			return errors.Join(err, giveErr)
+		}
 	}
-	b.mu.Lock()
-	b.held.Store(false)
-	dropErr := disk.RemoveIfThere(b.folder, BallastName)
-	b.mu.Unlock()
-	if dropErr != nil {
-		return errors.Join(err, dropErr)
-	}
-	return step()
+	return err
 }
