@@ -44,6 +44,8 @@ func (e *NoRoomError) Error() string { return fmt.Sprintf("no room for %d bytes 
 type Index struct {
 	options Options
 	tables  [256]Table
+	// looping marks the tables that bbolt must not be let into.
+	looping [256]bool
 	box     *crypto.Box
 	journal *journal.Journal
 	// failure ends all writing: after a failed sync, or on a damaged file,

@@ -152,6 +152,13 @@ func FuzzFile(f *testing.F) {
 			f.Add(uint32(page+field), []byte{byte(page/pageSize) + 1})
 		}
 	}
+	for at := 0; at+2*bucketHeaderSize < len(whole); at++ {
+		if page := whole[at:]; at%pageSize == 0 && native.Uint16(page[8:]) == branchPage { // its own child
+			f.Add(uint32(at+pageHeaderSize+8), page[:8])
+		} else if bytes.HasPrefix(page, append(make([]byte, bucketHeaderSize+8), leafPage, 0, 1, 0)) { // inline, and no leaf
+			f.Add(uint32(at+bucketHeaderSize+8), []byte{branchPage, 0, 1, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0})
+		}
+	}
 	f.Fuzz(func(t *testing.T, offset uint32, junk []byte) {
 		dir, content := disktest.TempDir(t), slices.Clone(whole)
 		if copy(content[int(offset)%len(content):], junk) >= pageSize {
@@ -160,6 +167,7 @@ func FuzzFile(f *testing.F) {
 		must(t, os.WriteFile(filepath.Join(dir, FileName), content, 0o600))
 		ix, _, err := Open(testOptions(t, dir, key))
 		if errors.Is(err, codec.ErrDamaged) {
+			salvage(t, testOptions(t, dir, key), want)
 			return
 		}
 		must(t, err)
@@ -174,4 +182,22 @@ func FuzzFile(f *testing.F) {
 			return err
 		}), ix.Close())
 	})
+}
+
+// salvage checks that whatever a damaged file still gives is right.
+func salvage(t *testing.T, o Options, want map[string]string) {
+	o.ReadOnly, o.Salvage = true, true
+	ix, _, err := Open(o)
+	if errors.Is(err, codec.ErrDamaged) {
+		return
+	}
+	must(t, err)
+	must(t, ix.View(func(tx *Tx) error {
+		for key, value := range want {
+			if got, _ := tx.Get(key); got != nil && string(got) != value {
+				t.Errorf("%s is salvaged as %q", key, got)
+			}
+		}
+		return nil
+	}), ix.Close())
 }

@@ -131,7 +131,14 @@ func (ix *Index) verify() error { return verifyFile(ix.db, ix.summary, len(ix.op
 
 func (ix *Index) recover() (cut bool, err error) {
 	o := ix.options
+	// Without Salvage, verifying refuses a loop in any other table.
+	if ix.looping, err = findLoops(ix.db, o.Salvage); err != nil {
+		return false, err
+	}
 	err = guard(func() error {
+		if ix.looping[summaryKey[0]] {
+			return damaged("its pages form a loop")
+		}
 		return ix.db.View(func(tx *bolt.Tx) (err error) {
 			ix.summary, err = loadSummary(tx, ix.box)
 			return err

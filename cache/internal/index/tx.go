@@ -74,6 +74,9 @@ func (tx *Tx) cursor(table byte) (c cursor, err error) {
 			return c, err
 		}
 	}
+	if tx.ix.looping[table] {
+		return c, damaged("its pages form a loop")
+	}
 	bucket := tx.file.Bucket([]byte{table})
 	if bucket == nil {
 		return c, damaged("a table is missing")
