@@ -16,7 +16,7 @@ import (
 
 const (
 	benchSecret = "benchmark"
-	benchRounds = 5
+	benchRounds = 3
 	// What RssAnon may take beyond --memory.
 	memoryAllowance = 100 * h.MiB
 )
@@ -57,12 +57,15 @@ func lookupMicroseconds(m *h.Mount, objects int) float64 {
 func BenchmarkMillionObjects(b *testing.B) {
 	const few, many = 10_000, 1_000_000
 	small, large := withObjects(b, few), withObjects(b, many)
-	var ready, readyAfterKill, lookupFew, lookupMany []float64
+	var ready, readyAfterKill, lookupFew, lookupEarly, lookupMany []float64
 	for round := range benchRounds {
 		small.Start()
 		lookupFew = append(lookupFew, lookupMicroseconds(small, few))
 		small.Unmount()
 		ready = append(ready, h.Seconds(func() { large.Start() }))
+		lookupEarly = append(lookupEarly, lookupMicroseconds(large, many))
+		large.Remount()
+		large.Sync() // waits for the check of the index
 		lookupMany = append(lookupMany, lookupMicroseconds(large, many))
 		for i := range 5000 { // a journal to replay
 			h.Check(b, large.Put(fmt.Sprintf("%s.%d", objectName(i), round), 4*h.KiB))
@@ -78,6 +81,7 @@ func BenchmarkMillionObjects(b *testing.B) {
 	b.ReportMetric(h.Median(ready), "ready-s")
 	b.ReportMetric(h.Median(readyAfterKill), "ready-after-kill-s")
 	b.ReportMetric(h.Median(lookupFew), "lookup-10k-µs")
+	b.ReportMetric(h.Median(lookupEarly), "lookup-1M-during-check-µs")
 	b.ReportMetric(h.Median(lookupMany), "lookup-1M-µs")
 	b.ReportMetric(h.Median(lookupMany)/h.Median(lookupFew), "lookup-ratio")
 	reportMemory(b, peak(), 256*h.MiB)

@@ -94,9 +94,8 @@ func Open(o Options) (ix *Index, cut bool, err error) {
 		ix.foldMu.Lock()
 		go func() {
 			defer ix.foldMu.Unlock()
-			if ix.fail(ix.verify()) == nil { // else it is reported through Failure
-				ix.mapAhead()
-			}
+			ix.mapAhead()
+			_ = ix.fail(ix.verify()) // reported through Failure
 		}()
 	}
 	return ix, cut, nil
@@ -117,13 +116,13 @@ func openFile(folder disk.Folder, readOnly bool) (db *bolt.DB, err error) {
 	return db, err
 }
 
-// mapAhead maps the pages that verifying has just read. Else nearly every lookup in a large file would fault.
+// mapAhead maps the pages that verifying is about to read anyway. Else nearly every lookup in a large file would fault.
 func (ix *Index) mapAhead() {
-	const most, step = 2 << 30, 16 << 20
-	start := ix.db.Info().Data
-	for offset := int64(0); offset < min(ix.fileSize, most); offset += step {
-		// Old kernels refuse it, which only costs time.
-		_, _, _ = unix.Syscall(unix.SYS_MADVISE, start+uintptr(offset), uintptr(min(step, ix.fileSize-offset)), unix.MADV_POPULATE_READ)
+	const most = 2 << 30
+	// bbolt's advice, which is restored last, would have them read and mapped one by one.
+	for _, advice := range []uintptr{unix.MADV_NORMAL, unix.MADV_POPULATE_READ, unix.MADV_RANDOM} {
+		// Old kernels refuse to populate, which only costs time.
+		_, _, _ = unix.Syscall(unix.SYS_MADVISE, ix.db.Info().Data, uintptr(min(ix.fileSize, most)), advice)
 	}
 }
 
