@@ -42,6 +42,12 @@ linters:
             - { pkg: github.com/larderfs/larder/cmd, desc: imports go down only }
             - { pkg: github.com/larderfs/larder/fs, desc: imports go down only }
             - { pkg: github.com/larderfs/larder/cache, desc: imports go down only }
+        internal:
+          files: ["${base-path}/internal/**"]
+          deny:
+            - { pkg: github.com/larderfs/larder/cmd, desc: imports go down only }
+            - { pkg: github.com/larderfs/larder/fs, desc: imports go down only }
+            - { pkg: github.com/larderfs/larder/cache, desc: imports go down only }
         crypto:
           files: ["${base-path}/crypto/**"]
           deny:

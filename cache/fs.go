@@ -71,7 +71,7 @@ func (d *folder) ReadDir(limit int) (entries []fs.DirEntry, err error) {
 				return false
 			}
 			unreadable = unreadable || e.Attr.Ino == 0
-			if d.position = e.Position; e.Ino != tree.Partial && e.Attr.Ino != 0 {
+			if d.position = e.Position; e.Ino >= tree.FirstIno && e.Attr.Ino != 0 {
 				entries = append(entries, fs.FileInfoToDirEntry(fileInfo{e.Name, e.Attr}))
 			}
 			return true

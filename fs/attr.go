@@ -37,7 +37,7 @@ func fillAttr(out *fuse.Attr, a tree.Attr) {
 	}
 	out.SetTimes(&a.Atime, &a.Mtime, &a.Ctime)
 	if a.Ino == tree.Root {
-		out.Nlink += uint32(len(virtualsIn(tree.Root)))
+		out.Nlink += uint32(len(virtualsIn(tree.Root))) - 1 // the store counts queries/
 	}
 }
 

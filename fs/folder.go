@@ -53,7 +53,7 @@ func (f *rawFS) list(in *fuse.ReadIn, withAttrs bool, take func(tree.Entry) bool
 	if anyVirtual(in.NodeId) {
 		return fuse.OK
 	}
-	return statusOf(f.listings.get(in.Fh).Read(after, withAttrs, take))
+	return statusOf(f.listings.get(in.Fh).Read(after, withAttrs, func(e tree.Entry) bool { return e.Ino == tree.Queries || take(e) }))
 }
 
 // ownEntries returns those of a folder's entries that the store does not hold.

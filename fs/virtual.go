@@ -20,9 +20,9 @@ type virtual struct {
 }
 
 const (
-	originsIno = tree.Partial + 1 + iota
+	queriesIno = tree.Queries + iota
+	originsIno
 	pagesIno
-	queriesIno
 	larderIno
 	statusIno
 	originsReadmeIno
@@ -36,9 +36,9 @@ const (
 )
 
 var virtuals = []*virtual{
+	{queriesIno, tree.Root, "queries", folderMode, ""},
 	{originsIno, tree.Root, "origins", folderMode, ""},
 	{pagesIno, tree.Root, "pages", folderMode, ""},
-	{queriesIno, tree.Root, "queries", folderMode, ""},
 	{larderIno, tree.Root, ".larder", folderMode, ""},
 	// It names partial files, whatever the modes of their folders.
 	{statusIno, larderIno, "status.json", syscall.S_IFREG | 0o400, ""},
@@ -60,7 +60,7 @@ func readme(purpose, flag string) string {
 
 // virtualAt returns nil for a node of the store.
 func virtualAt(node uint64) *virtual {
-	if i := node - uint64(originsIno); i < uint64(len(virtuals)) {
+	if i := node - uint64(queriesIno); i < uint64(len(virtuals)) {
 		return virtuals[i]
 	}
 	return nil

@@ -150,11 +150,11 @@ func TestSalvageReadsWhatIsLeft(t *testing.T) {
 	must(t, err)
 	entries, err := tree.entries(Root)
 	wantErr(t, err, ErrDamaged)
-	if len(entries) != len(d.files) { // they and partial/, less one
-		t.Errorf("salvage lists %d entries, want %d", len(entries), len(d.files))
+	if len(entries) != len(d.files)+1 { // they, partial/ and queries/, less one
+		t.Errorf("salvage lists %d entries, want %d", len(entries), len(d.files)+1)
 	}
 	for _, e := range entries {
-		if got, err := tree.get(e.Name); e.Ino != Partial && (err != nil || !bytes.Equal(got, d.files[e.Name])) {
+		if got, err := tree.get(e.Name); e.Ino >= FirstIno && (err != nil || !bytes.Equal(got, d.files[e.Name])) {
 			t.Errorf("%s reads wrong, with error %v", e.Name, err)
 		}
 	}

@@ -16,9 +16,11 @@ const MaxName = 255
 // PartialName is the name of [Partial] in [Root].
 const PartialName = "partial"
 
+const queriesName = "queries"
+
 // Reserved says whether a name is kept for Larder's own use in [Root].
 func Reserved(name string) bool {
-	return slices.Contains([]string{PartialName, "origins", "pages", "queries", ".larder"}, name)
+	return slices.Contains([]string{PartialName, "origins", "pages", queriesName, ".larder"}, name)
 }
 
 func checkName(name string) error {

@@ -126,6 +126,13 @@ func (t *Tree) note(err error) error {
 	return err
 }
 
+// Mention makes a failure of the caller's own the last error in [Tree.Status]. It is not logged.
+func (t *Tree) Mention(err error) {
+	t.problems.mu.Lock()
+	defer t.problems.mu.Unlock()
+	t.problems.last = err
+}
+
 func (t *Tree) report(err error) {
 	if err == nil || errors.Is(err, ErrClosed) || errors.Is(err, context.Canceled) {
 		return

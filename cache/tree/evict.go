@@ -79,7 +79,7 @@ func (x *txn) evictable(n *inode) (bool, error) {
 	if !n.isFile() || n.Links == 0 || !x.tree.files.idle(n.ino) {
 		return false, nil
 	}
-	kept, err := x.isBelow(n, func(ino Ino) bool { return ino == Partial || x.tree.pins.roots[ino] })
+	kept, err := x.isBelow(n, func(ino Ino) bool { return ino == Partial || ino == Queries || x.tree.pins.roots[ino] })
 	return !kept, err
 }
 

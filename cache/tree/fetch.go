@@ -61,25 +61,36 @@ func (t *Tree) takeByEvicting(bytes int64, priority space.Priority) (bool, error
 
 // evictClean drops the blocks that free what is short, and a few more so that the next request finds room.
 func (t *Tree) evictClean(short func() int64) (bool, error) {
-	if t.archive == nil || t.uplink.state().lacksOurs {
-		return false, nil
-	}
 	t.evictMu.Lock()
 	defer t.evictMu.Unlock()
 	if short() <= 0 { // another has just done it
 		return true, nil
 	}
-	if err := errors.Join(t.refreshPins(false), t.markUsedBlocks()); err != nil {
-		return false, err
-	}
-	freed, err := t.packs.Evict(short() + t.plan.Limit/64)
-	if freed == 0 && err == nil {
-		if err = t.refreshPins(true); err == nil {
-			freed, err = t.packs.Evict(short())
+	wanted := func() int64 { return short() + t.plan.Limit/64 }
+	ways := []func() (int64, error){func() (int64, error) { return t.shelves.Evict(wanted(), 0) }}
+	if t.archive != nil && !t.uplink.state().lacksOurs {
+		if err := errors.Join(t.refreshPins(false), t.markUsedBlocks()); err != nil {
+			return false, err
+		}
+		ways = []func() (int64, error){
+			func() (int64, error) { return t.shelves.Evict(wanted(), t.packs.OldestAge()) },
+			func() (int64, error) { return t.packs.Evict(wanted()) },
+			ways[0],
+			func() (int64, error) {
+				if err := t.refreshPins(true); err != nil {
+					return 0, err
+				}
+				return t.packs.Evict(short())
+			},
 		}
 	}
-	t.evictedBlocks.Add(freed / pack.BlockSize)
-	return freed > 0, err
+	for _, way := range ways {
+		if freed, err := way(); freed > 0 || err != nil {
+			t.evictedBlocks.Add(freed / pack.BlockSize)
+			return freed > 0, err
+		}
+	}
+	return false, nil
 }
 
 // markUsedBlocks counts opening a file as a use of its blocks: the kernel may serve all its reads.

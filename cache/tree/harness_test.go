@@ -110,6 +110,7 @@ func (s *store) crash() {
 	}
 	must(s.t, s.index.Abandon())
 	s.packs.Close()
+	s.shelves.Packs.Close()
 	s.open()
 }
 

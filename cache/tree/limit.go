@@ -61,7 +61,12 @@ func (t *Tree) prune(last int64) error {
 		}
 	}
 	over := func() bool { return t.ledger.Taken() > t.plan.Limit-t.plan.Margin(space.Growth) }
-	if _, err := t.evictClean(func() int64 { return t.ledger.Taken() - t.plan.Limit + t.plan.Margin(space.Growth) }); err != nil {
+	for freed := true; freed && over(); {
+		if freed, err = t.evictClean(func() int64 { return t.ledger.Taken() - t.plan.Limit + t.plan.Margin(space.Growth) }); err != nil {
+			return err
+		}
+	}
+	if err := t.collect(); err != nil { // the records of shelved items that went
 		return err
 	}
 	if over() {

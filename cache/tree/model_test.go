@@ -52,7 +52,7 @@ func (t *Tree) removeAll(folder Ino) error {
 	for _, e := range entries {
 		if e.Type != syscall.S_IFDIR {
 			err = errors.Join(err, t.Unlink(folder, e.Name))
-		} else if e.Ino != Partial {
+		} else if e.Ino >= FirstIno {
 			err = errors.Join(err, t.removeAll(e.Ino), t.Rmdir(folder, e.Name))
 		}
 	}

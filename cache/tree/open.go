@@ -83,7 +83,7 @@ func openFolder(folder disk.Folder, id identity, h *header.Header, o Options) (t
 	t = &Tree{
 		options: o, log: o.Logger, folder: folder, unlock: func() error { return nil },
 		plan: plan, ledger: space.NewLedger(plan), ballast: space.NewBallast(folder, plan.Ballast),
-		names: key.Hasher("name"), contents: key.Hasher("chunk"),
+		names: key.Hasher("name"), contents: key.Hasher("chunk"), shelfNames: key.Hasher("shelf"),
 		files:    newFiles(),
 		sealers:  make(chan struct{}, min(runtime.GOMAXPROCS(0), 8)),
 		problems: problems{logged: map[string]time.Time{}},
@@ -109,7 +109,9 @@ func openFolder(folder disk.Folder, id identity, h *header.Header, o Options) (t
 	}
 	if err != nil {
 		t.cancel()
-		t.packs.Close()
+		if t.packs.Close(); t.shelves != nil {
+			t.shelves.Packs.Close()
+		}
 		return nil, err
 	}
 	return t, nil
@@ -167,8 +169,8 @@ func (t *Tree) checkData(changes []index.Change) error {
 
 // resume takes up the stored counters, fits the store to its limit, and meets its remote.
 func (t *Tree) resume() error {
-	if t.options.Salvage {
-		return nil
+	if err := t.openShelves(); err != nil || t.options.Salvage {
+		return err
 	}
 	totals, err := t.ensureTotals()
 	if err != nil {
@@ -246,12 +248,15 @@ func (t *Tree) plant() error {
 		if err != nil {
 			return err
 		}
-		partial, err := x.newInode(spec)
-		if err != nil {
-			return err
+		root.Links = 2
+		for _, name := range []string{PartialName, queriesName} { // in the order of their numbers
+			folder, err := x.newInode(spec)
+			if err != nil {
+				return err
+			}
+			x.addName(root, x.link(Root, name), name, folder)
 		}
-		root.Links, totals.NextInode = 2, int64(FirstIno)
-		x.addName(root, x.link(Root, PartialName), PartialName, partial)
+		totals.NextInode = int64(FirstIno)
 		return nil
 	})
 	if err = errors.Join(err, t.index.Sync()); err == nil && t.archive != nil {

@@ -123,7 +123,7 @@ func firstThatHelps(ways []func() (bool, error)) (bool, error) {
 
 // collect frees all that takes no copying. It needs roomMu.
 func (t *Tree) collect() error {
-	purgeErr := t.purgeOrphans(true)
+	purgeErr := errors.Join(t.purgeOrphans(true), t.shelves.Reclaim())
 	// Packs go before the fold, which may need the disk that they free.
 	if err := errors.Join(t.dropDeadPacks(), t.releaseSent()); err != nil {
 		return err
@@ -164,7 +164,7 @@ func (t *Tree) Reclaim() error {
 	}
 	t.roomMu.Lock()
 	defer t.roomMu.Unlock()
-	if err := errors.Join(t.purgeOrphans(false), t.releaseSent()); err != nil {
+	if err := errors.Join(t.purgeOrphans(false), t.releaseSent(), t.shelves.Reclaim()); err != nil {
 		return t.note(err)
 	}
 	if err := t.compactMostlyDead(); err != nil {

@@ -80,8 +80,9 @@ func (t *Tree) Status() Status {
 	t.report(err)
 	tiers := t.tiers.Stats()
 	s := Status{
-		MaxSize: t.plan.Limit, Used: t.onDisk(), Live: t.live(totals), Inodes: totals.Inodes, Evictions: totals.Evictions,
-		Memory: TierCounts(tiers.Memory), Disk: TierCounts(tiers.Disk), Remote: TierCounts(tiers.Remote),
+		MaxSize: t.plan.Limit, Used: t.onDisk(), Live: t.live(totals), Inodes: totals.Inodes, Pinned: t.shelves.Pinned(),
+		Evictions: totals.Evictions + t.evictedBlocks.Load(),
+		Memory:    TierCounts(tiers.Memory), Disk: TierCounts(tiers.Disk), Remote: TierCounts(tiers.Remote),
 	}
 	if t.archive != nil {
 		t.describeRemote(&s)
@@ -99,8 +100,8 @@ func (t *Tree) Status() Status {
 func (t *Tree) describeRemote(s *Status) {
 	state := t.uplink.state()
 	s.RemoteURL, s.Offline, s.OfflineSince, s.Stopped = t.identity.url, state.failure, state.offlineSince, isFinal(state.failure)
-	s.Sent, s.Evictions = state.sent+state.leaving, s.Evictions+t.evictedBlocks.Load()
-	_, s.Pinned = t.packs.Kept()
+	_, pinned := t.packs.Kept()
+	s.Sent, s.Pinned = state.sent+state.leaving, s.Pinned+pinned
 	// In the order in which bytes move on, so that none is missed.
 	s.Unsent = t.buffered.Load()
 	data, dataErr := t.unsentData()
@@ -120,7 +121,7 @@ func (t *Tree) totals() (totals record.Totals, err error) {
 
 func (t *Tree) onDisk() int64 {
 	const smallFiles = 8 // folders, headers and the mark
-	return t.packs.Footprint() + t.index.Usage().OnDisk + t.ballast.Size() + smallFiles*t.folder.BlockSize()
+	return t.packs.Footprint() + t.shelves.Packs.Footprint() + t.index.Usage().OnDisk + t.ballast.Size() + smallFiles*t.folder.BlockSize()
 }
 
 // live is the capacity that the store needs once it is compacted.
@@ -132,7 +133,7 @@ func (t *Tree) live(totals record.Totals) int64 {
 		totals.Stored = unsent + pinned
 	}
 	packs := 1 + 2*totals.Stored/t.plan.Pack
-	return totals.Stored + packs*disk.Footprint(t.folder, 1) + t.reservedRoom(totals.Reserved) + t.index.Usage().Needed
+	return totals.Stored + t.shelves.Pinned() + packs*disk.Footprint(t.folder, 1) + t.reservedRoom(totals.Reserved) + t.index.Usage().Needed
 }
 
 func (t *Tree) needed() (int64, error) {

@@ -24,6 +24,7 @@ import (
 	"github.com/larderfs/larder/cache/internal/disk"
 	"github.com/larderfs/larder/cache/internal/index"
 	"github.com/larderfs/larder/cache/internal/pack"
+	"github.com/larderfs/larder/cache/internal/shelf"
 	"github.com/larderfs/larder/cache/internal/space"
 	"github.com/larderfs/larder/cache/internal/tier"
 	"github.com/larderfs/larder/crypto"
@@ -37,13 +38,15 @@ const (
 	Root Ino = 1
 	// Partial holds unfinished files, which are never evicted.
 	Partial Ino = 2
+	// Queries holds the files that users save beside cached queries, which are never evicted either.
+	Queries Ino = 3
 	// FirstIno is the least number of any other inode. Those between are free for the caller's own.
 	FirstIno Ino = 64
 )
 
 // Tree is an open store.
 //
-// Locks are taken in this order: openFile.order, piece.mu, roomMu, evictMu, the
+// Locks are taken in this order: openFile.order, piece.mu, roomMu, evictMu, the shelves, the
 // index, files.mu, openFile.mu. Making room never waits for a file or the remote,
 // and sending never waits for a file.
 type Tree struct {
@@ -59,6 +62,9 @@ type Tree struct {
 	tiers    *tier.Chain
 	names    *crypto.Hasher
 	contents *crypto.Hasher
+
+	shelves    *shelf.Store
+	shelfNames *crypto.Hasher
 
 	identity identity
 	// These are nil if there is no remote.
@@ -137,5 +143,6 @@ func (t *Tree) Close() error {
 	}
 	err = errors.Join(err, t.index.Close())
 	t.packs.Close()
+	t.shelves.Packs.Close()
 	return t.note(errors.Join(err, t.unlock()))
 }

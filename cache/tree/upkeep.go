@@ -44,7 +44,7 @@ func (t *Tree) keepDurable() {
 		case <-t.syncWish:
 			t.report(t.index.Sync())
 		case <-ticker.C:
-			t.report(t.index.Sync())
+			t.report(errors.Join(t.shelves.Packs.Sync(), t.index.Sync()))
 		}
 	}
 }
@@ -58,7 +58,7 @@ func (t *Tree) keepTidy() {
 			return
 		case <-ticker.C:
 		}
-		t.report(errors.Join(t.flushOlderThan(syncEvery), t.purgeOrphans(false), t.markUsedBlocks()))
+		t.report(errors.Join(t.flushOlderThan(syncEvery), t.purgeOrphans(false), t.markUsedBlocks(), t.shelves.Tidy()))
 		if t.ballast.Restore() == nil { // on a full disk, leave the room to deletions
 			t.report(t.saveUses())
 		}

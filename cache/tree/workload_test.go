@@ -229,7 +229,7 @@ func (t *Tree) snapshot() (string, error) {
 func (t *Tree) describeAll(folder Ino, prefix string) (lines []string, err error) {
 	entries, err := t.entries(folder)
 	for _, e := range entries {
-		if err != nil || e.Ino == Partial {
+		if err != nil || e.Ino < FirstIno {
 			continue
 		}
 		var content []byte

@@ -37,8 +37,7 @@ func (p *state) grow(size int64) {
 func (s *Store) hold(p *state, r Range) {
 	p.grow(r.End)
 	for i, end := r.Blocks(); i < end; i++ {
-		s.clock++
-		p.blocks[i].held, p.blocks[i].used = true, s.clock
+		p.blocks[i].held, p.blocks[i].used = true, s.clock.Add(1)
 	}
 }
 
@@ -105,8 +104,7 @@ func (s *Store) Use(r Range, hot bool) {
 	p := s.packs[r.Pack]
 	for i, end := r.Blocks(); i < end; i++ {
 		if p.holds(i) {
-			s.clock++
-			p.blocks[i].used, p.blocks[i].hot = s.clock, p.blocks[i].hot || hot
+			p.blocks[i].used, p.blocks[i].hot = s.clock.Add(1), p.blocks[i].hot || hot
 		}
 	}
 }

@@ -45,13 +45,14 @@ func appendBlock(ranges []Range, id ID, i int) []Range {
 
 // eachEvictable visits the hot or the cold blocks that may go and have at least an age. It needs mu.
 func (s *Store) eachEvictable(hot bool, age uint32, visit func(*state, int)) {
+	now := s.clock.Load()
 	for _, p := range s.packs {
 		if !p.clean {
 			continue
 		}
 		pinned := s.pins.now[p.id]
 		for i, b := range p.blocks {
-			if b.held && b.hot == hot && s.clock-b.used >= age && !pinned.has(i) {
+			if b.held && b.hot == hot && now-b.used >= age && !pinned.has(i) {
 				visit(p, i)
 			}
 		}
@@ -65,9 +66,20 @@ func (s *Store) evictable(hot bool, age uint32) (bytes int64) {
 
 // ageFor finds the greatest age from which on the blocks add up to bytes. A search needs no list of them all.
 func (s *Store) ageFor(hot bool, bytes int64) uint32 {
-	var oldest uint32
-	s.eachEvictable(hot, 0, func(p *state, i int) { oldest = max(oldest, s.clock-p.blocks[i].used) })
-	return uint32(sort.Search(int(oldest), func(age int) bool { return s.evictable(hot, uint32(age)+1) < bytes }))
+	return uint32(sort.Search(int(s.oldest(hot)), func(age int) bool { return s.evictable(hot, uint32(age)+1) < bytes }))
+}
+
+func (s *Store) oldest(hot bool) (age uint32) {
+	now := s.clock.Load()
+	s.eachEvictable(hot, 0, func(p *state, i int) { age = max(age, now-p.blocks[i].used) })
+	return age
+}
+
+// OldestAge is that of the block which would be evicted first, or 0 if only hot ones or none can be.
+func (s *Store) OldestAge() uint32 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.oldest(false)
 }
 
 // Drop evicts the blocks that a range touches, as far as they are clean and not pinned.

@@ -19,6 +19,7 @@ var errMissingFile = codec.Damaged("a pack", "its file is missing")
 // handles keeps the recently used packs open.
 type handles struct {
 	folder disk.Folder
+	dir    string
 	key    *crypto.MasterKey
 
 	mu     sync.Mutex
@@ -33,8 +34,8 @@ type handle struct {
 	users  int // being listed counts as one
 }
 
-func newHandles(folder disk.Folder, key *crypto.MasterKey) *handles {
-	return &handles{folder: folder, key: key, open: map[ID]*list.Element{}}
+func newHandles(folder disk.Folder, dir string, key *crypto.MasterKey) *handles {
+	return &handles{folder: folder, dir: dir, key: key, open: map[ID]*list.Element{}}
 }
 
 func (hs *handles) create(id ID) (*handle, error) { return hs.get(id, hs.folder.Create) }
@@ -59,7 +60,7 @@ func (hs *handles) get(id ID, open func(string) (disk.File, error)) (*handle, er
 		h.users++
 		return h, nil
 	}
-	file, err := open(fileName(id))
+	file, err := open(fileName(hs.dir, id))
 	if err != nil {
 		return nil, err
 	}

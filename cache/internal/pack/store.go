@@ -7,6 +7,7 @@ import (
 	"iter"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/larderfs/larder/cache/internal/buffer"
 	"github.com/larderfs/larder/cache/internal/disk"
@@ -22,9 +23,12 @@ const Dir = "packs"
 // lowering *held. It is safe for concurrent use.
 type Store struct {
 	folder   disk.Folder
+	dir      string
 	ledger   *space.Ledger
 	packSize int64
 	handles  *handles
+	// clock counts uses of blocks, in this store and those beside it.
+	clock *atomic.Uint32
 
 	// fileMu is held while a finished pack's file is changed. It is taken before mu.
 	fileMu sync.Mutex
@@ -35,7 +39,6 @@ type Store struct {
 	footprint int64
 	unsynced  map[ID]*handle // kept open, so that syncing needs no descriptor
 	unnamed   bool           // the folder has names that are not durable yet
-	clock     uint32
 	pins      pins
 	started   uint64
 }
@@ -62,16 +65,25 @@ type Info struct {
 	Clean bool
 }
 
-func fileName(id ID) string { return Dir + "/" + id.String() }
+func fileName(dir string, id ID) string { return dir + "/" + id.String() }
 
 // Open lists the packs. None of them is ever appended to.
 func Open(folder disk.Folder, key *crypto.MasterKey, ledger *space.Ledger, packSize int64) (*Store, error) {
-	entries, err := folder.List(Dir)
+	return open(folder, Dir, key, ledger, packSize, new(atomic.Uint32))
+}
+
+// OpenBeside opens the packs in another folder. The ages of the two stores' blocks can be compared.
+func (s *Store) OpenBeside(dir string) (*Store, error) {
+	return open(s.folder, dir, s.handles.key, s.ledger, s.packSize, s.clock)
+}
+
+func open(folder disk.Folder, dir string, key *crypto.MasterKey, ledger *space.Ledger, packSize int64, clock *atomic.Uint32) (*Store, error) {
+	entries, err := folder.List(dir)
 	if err != nil && !errors.Is(err, disk.ErrMissing) {
 		return nil, err
 	}
 	s := &Store{
-		folder: folder, ledger: ledger, packSize: packSize, handles: newHandles(folder, key),
+		folder: folder, dir: dir, ledger: ledger, packSize: packSize, handles: newHandles(folder, dir, key), clock: clock,
 		packs: map[ID]*state{}, unsynced: map[ID]*handle{}, pins: pins{now: Blocks{}},
 	}
 	slices.SortFunc(entries, func(a, b disk.Entry) int { return a.Modified.Compare(b.Modified) })
@@ -127,7 +139,7 @@ func (s *Store) allocate(size, paid int64) (h *handle, p *state, offset int64, e
 	if s.active == nil || s.active.size+size > s.packSize {
 		var id ID
 		crypto.Random(id[:])
-		if err := s.folder.MakeDir(Dir); err != nil {
+		if err := s.folder.MakeDir(s.dir); err != nil {
 			return nil, nil, 0, err
 		}
 		if h, err = s.handles.create(id); err != nil {
@@ -158,9 +170,10 @@ func (s *Store) Started() uint64 {
 func (s *Store) OldestFirst(ids iter.Seq[ID]) []ID {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	now := s.clock.Load()
 	age := func(id ID) uint32 {
 		if p := s.packs[id]; p != nil && len(p.blocks) > 0 {
-			return s.clock - p.blocks[0].used
+			return now - p.blocks[0].used
 		}
 		return 0
 	}
@@ -257,7 +270,7 @@ func (s *Store) Sync() error {
 		s.handles.release(h)
 	}
 	if unnamed {
-		err = errors.Join(err, s.folder.SyncDir(Dir))
+		err = errors.Join(err, s.folder.SyncDir(s.dir))
 	}
 	return err
 }
@@ -290,7 +303,7 @@ func (s *Store) Remove(id ID) error {
 }
 
 func (s *Store) remove(id ID) error {
-	err := disk.RemoveIfThere(s.folder, fileName(id))
+	err := disk.RemoveIfThere(s.folder, fileName(s.dir, id))
 	if err == nil {
 		s.drop(id)
 	}

@@ -25,6 +25,7 @@ const (
 	PlaceTable  = "r" // pack, offset → chunk
 	PackTable   = "p" // pack → Pack
 	PinTable    = "n" // inode → nothing: it is kept local
+	ShelfTable  = "k" // shelf's hash, key's hash → where an item of package shelf is
 	HeadKey     = "H" // → Head, if there is a remote
 	MarkTable   = "u" // a shared record's key → Mark
 )
@@ -39,6 +40,7 @@ func Tables() []index.Table {
 		table(LinkTable, 32, false), table(XattrTable, 24, true), table(SlotTable, 16, true),
 		table(WasteTable, 16, false), table(OrphanTable, 8, false), table(ChunkTable, 16, false),
 		table(PlaceTable, 20, true), table(PackTable, 16, false), table(PinTable, 8, false),
+		table(ShelfTable, 32, false),
 		table(HeadKey, 0, false), table(MarkTable, 33, false), // the longest; its values never go in pieces
 	}
 }

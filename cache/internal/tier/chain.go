@@ -32,15 +32,24 @@ type Chain struct {
 	disk   Disk
 	remote *Remote // nil if there is none
 
-	memoryHits, diskHits, diskMisses, remoteHits, remoteMisses atomic.Int64
+	*counters
 
 	mu      sync.Mutex
 	fetches map[frameKey]chan struct{} // by their first frame
 }
 
+type counters struct {
+	memoryHits, diskHits, diskMisses, remoteHits, remoteMisses atomic.Int64
+}
+
 // NewChain puts a memory tier of this many bytes above disk, and remote, which may be nil, below.
 func NewChain(memoryLimit int64, disk Disk, remote *Remote) *Chain {
-	return &Chain{memory: newMemory(memoryLimit), disk: disk, remote: remote, fetches: map[frameKey]chan struct{}{}}
+	return &Chain{memory: newMemory(memoryLimit), disk: disk, remote: remote, counters: &counters{}, fetches: map[frameKey]chan struct{}{}}
+}
+
+// Over returns a chain with the same memory and counters above another disk, and no remote.
+func (ch *Chain) Over(disk Disk) *Chain {
+	return &Chain{memory: ch.memory, disk: disk, counters: ch.counters, fetches: map[frameKey]chan struct{}{}}
 }
 
 // Read fills dst with the chunk's bytes from offset on. ctx ends only a wait

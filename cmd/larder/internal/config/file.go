@@ -12,7 +12,7 @@ import (
 	"github.com/pelletier/go-toml/v2/unstable"
 	"github.com/spf13/pflag"
 
-	"github.com/larderfs/larder/cmd/larder/internal/textfile"
+	"github.com/larderfs/larder/internal/textfile"
 )
 
 const (

@@ -15,7 +15,7 @@ import (
 	"golang.org/x/term"
 
 	"github.com/larderfs/larder/cmd/larder/internal/config"
-	"github.com/larderfs/larder/cmd/larder/internal/textfile"
+	"github.com/larderfs/larder/internal/textfile"
 )
 
 // The environment variables that may hold the secret, and the one that is to replace it.
