@@ -6,6 +6,8 @@ LINT_VERSION := v2.15.0
 LINT := bin/golangci-lint-$(LINT_VERSION)
 # $(NEED) TOOL:PACKAGE... installs what is missing, or names the package.
 NEED := sh .ci/need
+# Lists the test packages that embed FerretDB, which takes many minutes to build with the race detector.
+WITH_FERRETDB := go list -f '{{.ImportPath}} {{.TestImports}} {{.XTestImports}}' ./... | grep test/mongotest | cut -d' ' -f1
 
 .PHONY: build run test test-mounts test-rest lint bench
 
@@ -40,7 +42,8 @@ test-mounts:
 test-rest:
 	CGO_ENABLED=0 go test -timeout 15m ./...
 	CGO_ENABLED=1 go test -race -short -timeout 15m ./...
-	cd test && CGO_ENABLED=1 go test -race -count 1 -timeout 15m -p 1 $$(go list ./... | grep -v '/test$$')
+	cd test && CGO_ENABLED=1 go test -race -count 1 -timeout 15m -p 1 $$(go list ./... | grep -v '/test$$' | grep -vxF "$$($(WITH_FERRETDB))")
+	cd test && go test -count 1 -timeout 15m $$($(WITH_FERRETDB))
 
 lint: $(LINT)
 	go vet ./...

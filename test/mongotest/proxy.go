@@ -1,0 +1,171 @@
+package mongotest
+
+import (
+	"bytes"
+	"encoding/binary"
+	"io"
+	"net"
+	"sync"
+	"testing"
+)
+
+// State is how a [Proxy] behaves.
+type State int
+
+const (
+	// Up passes everything on.
+	Up State = iota
+	// Down drops each connection. The port stays taken, so that no other program gets it.
+	Down
+	// Hung accepts requests, and never answers.
+	Hung
+)
+
+// Proxy stands before a server, on loopback.
+type Proxy struct {
+	listener net.Listener
+	target   string
+
+	mu       sync.Mutex
+	state    State
+	open     map[net.Conn]bool
+	commands map[string]int
+	failAt   string
+}
+
+func startProxy(t testing.TB, target string) *Proxy {
+	t.Helper()
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	p := &Proxy{listener: listener, target: target, open: map[net.Conn]bool{}, commands: map[string]int{}}
+	var running sync.WaitGroup
+	running.Go(func() {
+		for {
+			client, err := listener.Accept()
+			if err != nil {
+				return
+			}
+			running.Go(func() { p.serve(client) })
+		}
+	})
+	t.Cleanup(func() {
+		_ = listener.Close() // the test is over
+		p.Set(Down)
+		running.Wait()
+	})
+	return p
+}
+
+// Address is the proxy's host and port.
+func (p *Proxy) Address() string { return p.listener.Addr().String() }
+
+// Set changes the behaviour. Going down, or out of a hang, drops all connections.
+func (p *Proxy) Set(state State) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.set(state)
+}
+
+func (p *Proxy) set(state State) {
+	if state == Down || p.state == Hung {
+		for conn := range p.open {
+			_ = conn.Close() // it may be closed already
+		}
+	}
+	p.state = state
+}
+
+// DownAt makes the proxy go down when it next sees a command, such as "getMore".
+func (p *Proxy) DownAt(command string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.failAt = command
+}
+
+// Count says how often these commands were passed on.
+func (p *Proxy) Count(commands ...string) (total int) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, command := range commands {
+		total += p.commands[command]
+	}
+	return total
+}
+
+// Queries counts the commands that start a query.
+func (p *Proxy) Queries() int { return p.Count("find", "aggregate", "count") }
+
+func (p *Proxy) serve(client net.Conn) {
+	defer client.Close()
+	if !p.admit(client) {
+		return
+	}
+	defer func() {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		delete(p.open, client)
+	}()
+	server, err := net.Dial("tcp", p.target)
+	if err != nil {
+		return
+	}
+	defer server.Close()
+	go func() {
+		_, _ = io.Copy(client, server) // either end may close
+		_ = client.Close()
+	}()
+	for {
+		message, err := readMessage(client)
+		if err == nil && p.passes(commandOf(message)) {
+			_, err = server.Write(message)
+		}
+		if err != nil {
+			return
+		}
+	}
+}
+
+func (p *Proxy) admit(client net.Conn) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.state != Down {
+		p.open[client] = true
+	}
+	return p.state != Down
+}
+
+func (p *Proxy) passes(command string) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if command != "" && command == p.failAt {
+		p.failAt = ""
+		p.set(Down)
+	}
+	if p.state == Up {
+		p.commands[command]++
+	}
+	return p.state == Up
+}
+
+func readMessage(r io.Reader) ([]byte, error) {
+	length := make([]byte, 4)
+	if _, err := io.ReadFull(r, length); err != nil {
+		return nil, err
+	}
+	message := bytes.NewBuffer(length)
+	_, err := io.CopyN(message, r, int64(binary.LittleEndian.Uint32(length))-4)
+	return message.Bytes(), err
+}
+
+// commandOf returns the first key of an OP_MSG's body.
+func commandOf(message []byte) string {
+	// The header, the flags, the section's kind, the document's length and the element's type come first.
+	const opCodeAt, opMsg, keyAt = 12, 2013, 16 + 4 + 1 + 4 + 1
+	if len(message) < keyAt || binary.LittleEndian.Uint32(message[opCodeAt:]) != opMsg {
+		return ""
+	}
+	key, _, _ := bytes.Cut(message[keyAt:], []byte{0})
+	return string(key)
+}
