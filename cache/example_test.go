@@ -78,3 +78,27 @@ func ExampleStore_FS() {
 	fmt.Println(fs.Glob(store.FS(), "jars/*.txt"))
 	// Output: [jars/fig.txt jars/plum.txt] <nil>
 }
+
+func ExampleStore_Reserve() {
+	store, done := openExample()
+	defer done()
+
+	p, err := store.Reserve("label.txt", 8)
+	check(err)
+	_, err = p.WriteAt([]byte("jam"), 5)
+	check(err)
+	check(p.Close()) // or the process ends
+
+	p, err = store.Resume("label.txt")
+	check(err)
+	fmt.Println(p.Missing())
+	_, err = p.Write([]byte("plum "))
+	check(err)
+	check(p.Finish())
+
+	content, err := store.Get("label.txt")
+	fmt.Println(string(content), err)
+	// Output:
+	// [{0 5}] <nil>
+	// plum jam <nil>
+}

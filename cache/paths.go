@@ -42,9 +42,9 @@ func owned(mode uint32) tree.Spec {
 	return tree.Spec{Mode: mode, UID: uint32(os.Geteuid()), GID: uint32(os.Getegid())}
 }
 
-// folders returns the root and each folder along a path, making the missing ones if asked.
-func (s *Store) folders(parts []string, create bool) ([]tree.Ino, error) {
-	chain := []tree.Ino{tree.Root}
+// folders returns top and each folder along a path, making the missing ones if asked.
+func (s *Store) folders(top tree.Ino, parts []string, create bool) ([]tree.Ino, error) {
+	chain := []tree.Ino{top}
 	for len(chain) <= len(parts) {
 		parent, name := chain[len(chain)-1], parts[len(chain)-1]
 		attr, err := s.tree.Lookup(parent, name)
@@ -59,6 +59,30 @@ func (s *Store) folders(parts []string, create bool) ([]tree.Ino, error) {
 		chain = append(chain, attr.Ino)
 	}
 	return chain, nil
+}
+
+// inFolder runs a step in the folder of an object, which it makes if need be.
+func (s *Store) inFolder(parts []string, step func(tree.Ino) error) error {
+	for {
+		folders, err := s.folders(tree.Root, parts[:len(parts)-1], true)
+		if err == nil {
+			err = step(folders[len(folders)-1])
+		}
+		// A Delete may have removed a folder on the way, as it was empty.
+		if !errors.Is(err, syscall.ENOENT) && !errors.Is(err, syscall.ESTALE) {
+			return err
+		}
+	}
+}
+
+// prune removes the empty folders above an object.
+func (s *Store) prune(top tree.Ino, parts []string) {
+	last := len(parts) - 1
+	folders, err := s.folders(top, parts[:last], false)
+	for err == nil && last > 0 {
+		last--
+		err = s.tree.Rmdir(folders[last], parts[last])
+	}
 }
 
 // resolve finds a path below top. It follows the symbolic links that a mount

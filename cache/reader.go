@@ -12,6 +12,7 @@ import (
 
 // Reader streams an object. It keeps showing the version that was opened,
 // even if that is replaced or deleted, and keeps it from being evicted.
+// [Store.Reserve] makes no new version: a Reader sees what is then written.
 type Reader struct {
 	name    string
 	info    fileInfo
@@ -20,9 +21,15 @@ type Reader struct {
 }
 
 // Open starts reading an object. That counts as a use of it.
-func (s *Store) Open(name string) (*Reader, error) {
+func (s *Store) Open(name string) (*Reader, error) { return s.open(tree.Root, name) }
+
+// OpenPartial starts reading an object that [Store.Reserve] left unfinished, up to the size that
+// it has now. It sees what the writer writes meanwhile, and zeros for the rest.
+func (s *Store) OpenPartial(name string) (*Reader, error) { return s.open(tree.Partial, name) }
+
+func (s *Store) open(top tree.Ino, name string) (*Reader, error) {
 	for {
-		attr, err := s.resolve(tree.Root, name, true)
+		attr, err := s.resolve(top, name, true)
 		if err != nil {
 			return nil, failed("open", name, err)
 		}

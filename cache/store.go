@@ -7,6 +7,7 @@
 //
 // An object is replaced whole or not at all. It survives the process once
 // [Store.Put] or [Writer.Close] returns, and a power cut after [Store.Sync].
+// To write one in any order, or across restarts, use [Store.Reserve].
 // A read gives the right bytes or an error. A Store is safe for concurrent use.
 package cache
 
@@ -31,6 +32,8 @@ var (
 	ErrClosed  = tree.ErrClosed
 	// ErrFull means that the size limit, or the disk, has no room.
 	ErrFull error = syscall.ENOSPC
+	// ErrBusy means that an unfinished object has a writer already.
+	ErrBusy error = syscall.EBUSY
 )
 
 // Options configures [Open]. Only Secret is needed.
@@ -66,6 +69,8 @@ type Store struct {
 
 	mu      sync.Mutex
 	writing map[string]int
+	// partialNames is held while an unfinished object gains or loses its name or its writer.
+	partialNames sync.Mutex
 }
 
 // Open opens the store in dir, and creates it if dir is missing or empty.
@@ -84,8 +89,8 @@ func (s *Store) Sync() error { return s.tree.Sync() }
 // outage for as long as ctx lasts. With no remote it is [Store.Sync].
 func (s *Store) Send(ctx context.Context) error { return s.tree.Send(ctx) }
 
-// Close syncs and releases the folder. Unfinished objects are dropped, and
-// unsent ones are sent after the next Open.
+// Close syncs and releases the folder. What a [Writer] has not finished is dropped,
+// a [PartialObject] stays, and unsent objects are sent after the next Open.
 func (s *Store) Close() error { return s.tree.Close() }
 
 // Put stores all that content yields under a name.
@@ -114,7 +119,7 @@ func (s *Store) delete(name string) error {
 	if err != nil {
 		return err
 	}
-	folders, err := s.folders(parts[:len(parts)-1], false)
+	folders, err := s.folders(tree.Root, parts[:len(parts)-1], false)
 	if err != nil {
 		return err
 	}
@@ -122,9 +127,7 @@ func (s *Store) delete(name string) error {
 	if err := s.tree.Unlink(folders[last], parts[last]); err != nil {
 		return err
 	}
-	for last > 0 && s.tree.Rmdir(folders[last-1], parts[last-1]) == nil {
-		last--
-	}
+	s.prune(tree.Root, parts)
 	return nil
 }
 

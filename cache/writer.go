@@ -2,9 +2,7 @@ package cache
 
 import (
 	"context"
-	"errors"
 	"io/fs"
-	"syscall"
 
 	"github.com/larderfs/larder/cache/tree"
 )
@@ -70,17 +68,10 @@ func (w *Writer) Close() error {
 }
 
 func (w *Writer) link() error {
-	last := len(w.parts) - 1
-	for {
-		folders, err := w.store.folders(w.parts[:last], true)
-		if err == nil {
-			_, err = w.store.tree.Link(context.Background(), w.ino, folders[last], w.parts[last], true)
-		}
-		// A Delete may have removed a folder on the way, as it was empty.
-		if !errors.Is(err, syscall.ENOENT) && !errors.Is(err, syscall.ESTALE) {
-			return err
-		}
-	}
+	return w.store.inFolder(w.parts, func(folder tree.Ino) error {
+		_, err := w.store.tree.Link(context.Background(), w.ino, folder, w.parts[len(w.parts)-1], true)
+		return err
+	})
 }
 
 // Abandon drops what was written, and leaves any older object as it was. After Close it does nothing.

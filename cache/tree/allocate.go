@@ -7,45 +7,82 @@ import (
 	"github.com/larderfs/larder/cache/internal/space"
 )
 
-// Allocate reserves room for the first write of each byte in a range, and
-// extends the file to cover it unless keepSize. With a remote it only extends
-// the file, since a writer then waits for room.
+// Allocate reserves room for the first write of each byte in a range, and extends the file
+// to cover it unless keepSize. With a remote a writer waits for room instead, and only a
+// file under [Partial] reserves any: a working window, for as long as it has a writer.
 func (f *File) Allocate(offset, length int64, keepSize bool) error {
 	return f.do(func(f *openFile) error {
 		if err := checkRange(offset, length); err != nil || length == 0 {
 			return err
 		}
-		if err := f.flush(); err != nil {
-			return err
-		}
-		t := f.tree
-		extend := func() error {
-			return f.changeSlots(space.Promised, func(x *txn, n *inode) error {
-				if x.changeAttrs(n); !keepSize && offset+length > n.Size {
-					return x.resize(n, offset+length)
-				}
-				return nil
-			})
-		}
-		if t.archive != nil {
-			return f.afterFlush(extend)
-		}
-		room, err := f.roomToReserve(offset, length)
-		if err != nil {
-			return err
-		}
-		if err := t.take(t.ctx, room, space.Growth); err != nil {
-			return err
-		}
-		defer func() { t.ledger.Add(-room) }()
-		f.reserves.Store(true)
-		return f.afterFlush(func() error {
-			if err := f.reserve(offset, length, &room); err != nil {
+		return f.allocate(offset, length, keepSize, f.partial.Load())
+	})
+}
+
+func (f *openFile) allocate(offset, length int64, keepSize, partial bool) error {
+	t := f.tree
+	if t.options.ReadOnly {
+		return syscall.EROFS
+	}
+	if err := f.flush(); err != nil {
+		return err
+	}
+	extend := func() error {
+		return f.changeSlots(space.Promised, func(x *txn, n *inode) error {
+			if x.changeAttrs(n); !keepSize && offset+length > n.Size {
+				return x.resize(n, offset+length)
+			}
+			return nil
+		})
+	}
+	if t.archive != nil {
+		if partial {
+			if err := f.openWindow(length); err != nil {
 				return err
 			}
-			return extend()
-		})
+		}
+		return f.afterFlush(extend)
+	}
+	room, err := f.roomToReserve(offset, length)
+	if err == nil {
+		err = t.checkEvictionSuffices(room)
+	}
+	if err != nil {
+		return err
+	}
+	if err := t.take(t.ctx, room, space.Growth); err != nil {
+		return err
+	}
+	defer func() { t.ledger.Add(-room) }()
+	f.reserves.Store(true)
+	return f.afterFlush(func() error {
+		if err := f.reserve(offset, length, &room); err != nil {
+			return err
+		}
+		return extend()
 	})
+}
+
+// checkEvictionSuffices keeps a large reservation that is bound to fail from deleting every file first.
+func (t *Tree) checkEvictionSuffices(room int64) error {
+	if !t.options.Evict || room < t.plan.Capacity()/16 || room <= t.ledger.Free(space.Growth) {
+		return nil
+	}
+	stays, err := t.needed()
+	if err != nil {
+		return err
+	}
+	err = t.eachInode(func(x *txn, n *inode) error {
+		kept, err := x.isBelow(n, func(ino Ino) bool { return ino == Partial || t.pins.roots[ino] })
+		if !kept {
+			stays -= reservedCost(n.Allocated) + pieceOverhead
+		}
+		return err
+	})
+	if needed := max(stays, 0) + room; err == nil && needed > t.plan.Capacity() {
+		return t.needsCapacity(needed)
+	}
+	return err
 }
 
 // eachSlot cuts a range at the borders of slots.

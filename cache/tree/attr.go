@@ -69,9 +69,11 @@ type Change struct {
 	Atime, Mtime   *time.Time
 	// DropPrivileges clears the set-ID bits, as a write or a change of owner does.
 	DropPrivileges bool
+	// Through is the open file that Size is set through, if any. Only its writer may resize a partial file that has one.
+	Through *File
 }
 
-// SetAttr changes attributes, atomically.
+// SetAttr changes attributes, atomically. Making a file under [Partial] longer reserves the new part, as [File.Allocate] does.
 func (t *Tree) SetAttr(ino Ino, c Change) (attr Attr, err error) {
 	apply := func(x *txn, n *inode) error {
 		if c.Size != nil {
@@ -85,7 +87,7 @@ func (t *Tree) SetAttr(ino Ino, c Change) (attr Attr, err error) {
 	}
 	switch f := t.files.get(ino); {
 	case c.Size != nil:
-		err = t.truncate(ino, *c.Size, apply)
+		err = t.truncate(ino, *c.Size, c.Through, apply)
 	case f != nil && c.Mtime != nil: // a later flush would set the time again
 		err = f.afterFlush(func() error { return t.update(space.Promised, withInode(ino, apply)) })
 	default:

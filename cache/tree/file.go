@@ -12,6 +12,10 @@ import (
 type File struct {
 	shared *openFile
 	closed atomic.Bool
+	// mayBeClosing says that a kernel has flushed it, as close(2) does, and not written since.
+	mayBeClosing atomic.Bool
+	// justOpened says that a kernel has opened it for writing, and done nothing with it yet.
+	justOpened atomic.Bool
 }
 
 // openFile is the state that all Files of an inode share. Written bytes
@@ -19,8 +23,19 @@ type File struct {
 type openFile struct {
 	tree     *Tree
 	ino      Ino
-	users    int // guarded by files.mu
 	reserves atomic.Bool
+	// These are guarded by files.mu. window is the room that is left of windowSize.
+	users   int
+	writers []*File
+	window  int64
+
+	windowSize atomic.Int64
+	// partial says that its last writer found it under Partial.
+	partial  atomic.Bool
+	arriving atomic.Bool
+	arrival  atomic.Pointer[Arrival]
+	// storedSize is no more than the size in the index.
+	storedSize atomic.Int64
 	// changes counts changes of content, to tell whether a hash is still right.
 	changes atomic.Uint64
 
@@ -41,7 +56,12 @@ type openFile struct {
 
 // Open opens a regular file. That counts as a use of it.
 func (t *Tree) Open(ino Ino) (f *File, err error) {
-	err = t.viewFile(ino, func(n *inode) { f = t.open(n) })
+	err = t.viewInode(ino, func(x *txn, n *inode) (err error) {
+		if err = n.checkIsFile(); err == nil {
+			f, err = x.open(n)
+		}
+		return err
+	})
 	if err == nil && t.archive != nil {
 		t.files.noteOpened(ino)
 	}
@@ -50,23 +70,56 @@ func (t *Tree) Open(ino Ino) (f *File, err error) {
 
 func (t *Tree) open(n *inode) *File { return &File{shared: t.files.acquire(t, n, true)} }
 
+func (x *txn) open(n *inode) (*File, error) {
+	shared, err := x.acquire(n, true)
+	if err != nil {
+		return nil, err
+	}
+	return &File{shared: shared}, nil
+}
+
+func (x *txn) acquire(n *inode, isUse bool) (*openFile, error) {
+	arriving, err := x.isArriving(n)
+	if err != nil {
+		return nil, err
+	}
+	f := x.tree.files.acquire(x.tree, n, isUse)
+	if arriving {
+		f.arriving.Store(true)
+	}
+	return f, nil
+}
+
+func (n *inode) checkIsFile() error {
+	switch {
+	case n.isFolder():
+		return syscall.EISDIR
+	case !n.isFile():
+		return syscall.EINVAL
+	}
+	return nil
+}
+
 func (t *Tree) viewFile(ino Ino, read func(*inode)) error {
 	return t.viewInode(ino, func(_ *txn, n *inode) error {
-		switch {
-		case n.isFolder():
-			return syscall.EISDIR
-		case !n.isFile():
-			return syscall.EINVAL
+		err := n.checkIsFile()
+		if err == nil {
+			read(n)
 		}
-		read(n)
-		return nil
+		return err
 	})
 }
 
 // withFile holds a file open during a step that does not count as a use.
 func (t *Tree) withFile(ino Ino, step func(*openFile) error) error {
 	var f *openFile
-	if err := t.viewFile(ino, func(n *inode) { f = t.files.acquire(t, n, false) }); err != nil {
+	err := t.viewInode(ino, func(x *txn, n *inode) (err error) {
+		if err = n.checkIsFile(); err == nil {
+			f, err = x.acquire(n, false)
+		}
+		return err
+	})
+	if err != nil {
 		return err
 	}
 	defer t.files.release(f, false)
@@ -78,15 +131,28 @@ func (f *File) do(step func(*openFile) error) error {
 	if f.closed.Load() {
 		return syscall.EBADF
 	}
+	if f.justOpened.Load() {
+		f.justOpened.Store(false)
+	}
 	return f.shared.tree.note(step(f.shared))
 }
 
 // Flush stores all that was written, so that it survives the process.
-func (f *File) Flush() error { return f.do((*openFile).flush) }
+func (f *File) Flush() error {
+	f.mayBeClosing.Store(f.shared.tree.options.Linger)
+	return f.do(func(*openFile) error { return f.flush() })
+}
+
+func (f *File) flush() error {
+	if f.shared.partial.Load() && !f.Arriving() && f.shared.hasBuffered() {
+		f.flushOtherPartials()
+	}
+	return f.shared.flush()
+}
 
 // Sync makes all that was written survive a power cut.
 func (f *File) Sync() error {
-	if err := f.Flush(); err != nil {
+	if err := f.do(func(*openFile) error { return f.flush() }); err != nil {
 		return err
 	}
 	return f.shared.tree.SyncNames()
@@ -100,12 +166,14 @@ func (f *File) Close() error {
 	}
 	t := f.shared.tree
 	defer t.files.release(f.shared, true)
-	return t.note(f.shared.flush())
+	defer f.StopWriting()
+	return t.note(f.flush())
 }
 
 // Release closes a file without flushing it. What is left is stored a few seconds later.
 func (f *File) Release() {
 	if !f.closed.Swap(true) {
+		f.StopWriting()
 		f.shared.tree.files.release(f.shared, true)
 	}
 }
@@ -123,6 +191,9 @@ func (f *openFile) hasBuffered() bool {
 func (f *openFile) amend(a *Attr) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	if f.arriving.Load() { // what is still to come is no hole
+		a.Allocated = max(a.Allocated, a.Size)
+	}
 	if f.pieces() == 0 {
 		return
 	}

@@ -18,6 +18,9 @@ type files struct {
 	// With a remote: the files opened lately, and those whose blocks have not been told yet.
 	seen   map[Ino]bool
 	opened []opened
+	// partials are the writers that opened a file under Partial, and windows the room set aside for them.
+	partials []*File
+	windows  int64
 }
 
 type opened struct {
@@ -93,6 +96,7 @@ func (fs *files) acquire(t *Tree, n *inode, isUse bool) *openFile {
 	if f == nil {
 		f = &openFile{tree: t, ino: n.ino}
 		f.reserves.Store(n.Reserves)
+		f.storedSize.Store(n.Size)
 		fs.open[n.ino] = f
 	}
 	f.users++

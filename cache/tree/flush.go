@@ -22,9 +22,20 @@ func (f *openFile) enqueue() []*piece {
 	return pieces
 }
 
+// enqueueWith queues a dirty piece, and the others if its length must wait for them. A partial
+// file is often filled at several places at once, and each then gathers whole chunks. It needs mu.
+func (f *openFile) enqueueWith(p *piece) []*piece {
+	if !f.partial.Load() || slotStart(p.slot)+int64(p.extents[len(p.extents)-1].End) > f.storedSize.Load() {
+		return f.enqueue()
+	}
+	delete(f.dirty, p.slot)
+	p.mtime, f.queue = f.mtime, append(f.queue, p)
+	return []*piece{p}
+}
+
 // storeInBackground lets other cores hash and seal while the next write arrives. It needs mu.
-func (f *openFile) storeInBackground() {
-	pieces := f.enqueue()
+func (f *openFile) storeInBackground(full *piece) {
+	pieces := f.enqueueWith(full)
 	f.tree.background.Go(func() {
 		for _, p := range pieces {
 			// A piece that fails stays queued, and the next write or flush reports it.

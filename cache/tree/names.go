@@ -90,10 +90,15 @@ func (t *Tree) Create(ctx context.Context, folder Ino, name string, spec Spec) (
 		} else {
 			n, err = x.make(folder, name, spec)
 		}
-		if err == nil {
-			attr = n.attr()
-			x.OnCommit(func() { f = t.open(n) })
+		if err != nil {
+			return err
 		}
+		partial, err := x.isPartialFolder(folder)
+		attr = n.attr()
+		x.OnCommit(func() {
+			f = t.open(n)
+			_ = t.files.addWriter(f, partial) // a new file has no other
+		})
 		return err
 	})
 	return f, attr, t.note(err)
@@ -166,6 +171,9 @@ func (t *Tree) Link(ctx context.Context, file, folder Ino, name string, replace 
 			return err
 		}
 		n, err := x.inode(file)
+		if err == nil && !n.isFolder() {
+			err = x.checkLink(n, s.folder)
+		}
 		switch {
 		case err != nil:
 			return err
@@ -219,6 +227,7 @@ func (x *txn) remove(s spot, wantFolder bool) error {
 		return err
 	}
 	x.lingerIfNameless(s.holder)
+	x.noteRemoved(s.holder)
 	return nil
 }
 

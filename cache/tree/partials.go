@@ -4,8 +4,6 @@ import (
 	"errors"
 	"path"
 	"syscall"
-
-	"github.com/larderfs/larder/cache/internal/record"
 )
 
 // PartialFile is a file under [Partial].
@@ -20,8 +18,10 @@ type PartialFile struct {
 func (t *Tree) Partials(limit int) ([]PartialFile, error) {
 	var found []PartialFile
 	err := t.walkFiles(Partial, "", func(name string, attr Attr) (bool, error) {
-		reserved, err := t.reservedBytes(attr.Ino)
-		found = append(found, PartialFile{Path: name, Written: min(attr.Allocated-reserved, attr.Size), Size: attr.Size})
+		written, err := t.writtenBytes(attr.Ino)
+		if err == nil {
+			found = append(found, PartialFile{Path: name, Written: min(written, attr.Size), Size: attr.Size})
+		}
 		return len(found) < limit, err
 	})
 	if errors.Is(err, errEnough) {
@@ -69,18 +69,4 @@ func unlessDeleted(err error) error {
 		return nil
 	}
 	return err
-}
-
-func (t *Tree) reservedBytes(ino Ino) (bytes int64, err error) {
-	err = t.viewInode(ino, func(x *txn, n *inode) error {
-		if !n.Reserves {
-			return nil
-		}
-		return scanDecoded(x, n.key(record.SlotTable), "", record.DecodeSlot, func(_ string, s record.Slot) bool {
-			_, reserved := s.Extents.Sizes()
-			bytes += reserved
-			return true
-		})
-	})
-	return bytes, err
 }

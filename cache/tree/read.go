@@ -28,7 +28,9 @@ func (f *File) ReadAt(dst []byte, offset int64) (int, error) {
 // ReadAtContext is ReadAt with a context that ends a wait for the remote.
 func (f *File) ReadAtContext(ctx context.Context, dst []byte, offset int64) (n int, err error) {
 	err = f.do(func(f *openFile) (err error) {
-		n, err = f.read(ctx, dst, offset)
+		if err = f.awaitArrival(ctx, offset, int64(len(dst))); err == nil {
+			n, err = f.read(ctx, dst, offset)
+		}
 		return err
 	})
 	if err == nil && n < len(dst) {

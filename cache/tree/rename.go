@@ -16,7 +16,8 @@ const (
 	Exchange
 )
 
-// Rename moves a name, atomically.
+// Rename moves a name, atomically. Out of [Partial] it gives EBUSY for a file that has a
+// writer. Into it or out of it, it gives EXDEV for a file with another name that stays behind.
 func (t *Tree) Rename(fromFolder Ino, fromName string, toFolder Ino, toName string, mode RenameMode) error {
 	// Programs rename a file over the old version while they still have it
 	// open. Its bytes go first, or a crash would leave neither version.
@@ -26,8 +27,18 @@ func (t *Tree) Rename(fromFolder Ino, fromName string, toFolder Ino, toName stri
 				return t.note(err)
 			}
 		}
+		if err := t.checkFolderCrossing(attr, fromFolder, toFolder); err != nil {
+			return t.note(err)
+		}
 	}
-	return t.note(t.update(space.Promised, func(x *txn) error {
+	if mode == Exchange {
+		if attr, err := t.Lookup(toFolder, toName); err == nil {
+			if err := t.checkFolderCrossing(attr, toFolder, fromFolder); err != nil {
+				return t.note(err)
+			}
+		}
+	}
+	rename := func(x *txn) error {
 		from, err := x.findToChange(fromFolder, fromName)
 		if err != nil {
 			return err
@@ -37,7 +48,8 @@ func (t *Tree) Rename(fromFolder Ino, fromName string, toFolder Ino, toName stri
 			return err
 		}
 		return x.rename(from, to, mode)
-	}))
+	}
+	return t.note(afterClosers(func() error { return t.update(space.Promised, rename) }))
 }
 
 func (x *txn) rename(from, to spot, mode RenameMode) error {
@@ -49,6 +61,13 @@ func (x *txn) rename(from, to spot, mode RenameMode) error {
 	case to.holder == from.holder:
 		return nil
 	}
+	if err := x.checkRename(from, to, mode); err != nil {
+		return err
+	}
+	return x.moveName(from, to, mode)
+}
+
+func (x *txn) moveName(from, to spot, mode RenameMode) error {
 	if err := x.checkNoCycle(from, to); err != nil {
 		return err
 	}

@@ -20,6 +20,12 @@ func (f *File) seek(offset int64, wantData bool) (int64, error) {
 		if offset < 0 || offset >= size {
 			return syscall.ENXIO
 		}
+		if f.arriving.Load() { // cp would take what is still to come for zeros
+			if !wantData {
+				offset = size
+			}
+			return nil
+		}
 		// A slot at a time, so that a huge file does not hold up changes.
 		for found := false; !found && offset < size; {
 			err := f.tree.viewInode(f.ino, func(x *txn, n *inode) (err error) {

@@ -41,6 +41,9 @@ func (f *openFile) hash(ctx context.Context, sum *[sha256.Size]byte) error {
 	block := buffer.Get(slotSize)
 	defer block.Release()
 	for offset := int64(0); ; offset += slotSize {
+		if err := f.awaitArrival(ctx, offset, slotSize); err != nil {
+			return err
+		}
 		n, err := f.read(ctx, block.B, offset)
 		if err != nil {
 			return err

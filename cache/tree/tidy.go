@@ -20,6 +20,8 @@ const (
 	maxSlotExtents = 1024
 	// Shorter holes are filled with zeros, which bounds a tidy slot's extents.
 	minHole = 4 << 10
+	// A partial file's holes tell what is left to write, so up to this many in a slot stay, however short.
+	maxPartialHoles = 501
 )
 
 var errSlotChanged = errors.New("the slot has changed")
@@ -58,7 +60,14 @@ func (t *Tree) planTidy(ino Ino, slot uint64) (tidyJob, error) {
 		if job.extents, err = x.extents(n, slot); err != nil {
 			return err
 		}
-		joins := false
+		partial, err := x.isPartial(n)
+		if err != nil {
+			return err
+		}
+		joins, leastHole := false, minHole
+		if partial && len(slices.Clone(job.extents).Data().Holes(0, slotSize)) <= maxPartialHoles {
+			leastHole = 1
+		}
 		for _, e := range slices.Clone(job.extents).Data() {
 			c, err := x.chunk(e.Chunk.Sum)
 			if err != nil {
@@ -68,7 +77,7 @@ func (t *Tree) planTidy(ino Ino, slot uint64) (tidyJob, error) {
 				joins = false
 				continue
 			}
-			if last := len(job.runs) - 1; joins && e.Start-job.runs[last].End < minHole {
+			if last := len(job.runs) - 1; joins && e.Start-job.runs[last].End < leastHole {
 				job.runs[last].End = e.End
 			} else {
 				job.runs = append(job.runs, record.Reserve(e.Start, e.End))

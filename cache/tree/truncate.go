@@ -2,6 +2,7 @@ package tree
 
 import (
 	"errors"
+	"syscall"
 
 	"github.com/larderfs/larder/cache/internal/record"
 	"github.com/larderfs/larder/cache/internal/space"
@@ -28,12 +29,15 @@ func (t *Tree) updateContent(ino Ino, priority space.Priority, change func(*txn,
 }
 
 // truncate commits a change that sets a file's size.
-func (t *Tree) truncate(ino Ino, size int64, change func(*txn, *inode) error) error {
+func (t *Tree) truncate(ino Ino, size int64, through *File, change func(*txn, *inode) error) error {
 	if err := checkRange(0, size); err != nil {
 		return err
 	}
 	return t.withFile(ino, func(f *openFile) error {
-		var err error
+		err := f.prepareResize(size, through)
+		if err != nil {
+			return err
+		}
 		if size == 0 {
 			err = f.empty(change)
 		} else {
@@ -48,6 +52,32 @@ func (t *Tree) truncate(ino Ino, size int64, change func(*txn, *inode) error) er
 		}
 		return nil
 	})
+}
+
+// prepareResize applies the rules of Partial: one writer, and room for what is added.
+func (f *openFile) prepareResize(size int64, through *File) error {
+	t := f.tree
+	var partial bool
+	var before int64
+	if through == nil && size == 0 {
+		through = t.files.opener(f)
+	}
+	err := afterClosers(func() error {
+		return t.viewInode(f.ino, func(x *txn, n *inode) (err error) {
+			if f.arriving.Load() {
+				return syscall.EBUSY
+			}
+			if partial, err = x.isPartial(n); err != nil || !partial {
+				return err
+			}
+			before = t.attrOf(n).Size
+			return t.files.checkWriters(f.ino, through, 0)
+		})
+	})
+	if err != nil || !partial || size <= before {
+		return err
+	}
+	return f.allocate(before, size-before, true, true)
 }
 
 // empty truncates to nothing. It stores no buffered bytes first, so it works on a full disk.
@@ -66,7 +96,10 @@ func (f *openFile) empty(change func(*txn, *inode) error) error {
 // changeSlots commits a change of content other than a write. It needs order.
 func (f *openFile) changeSlots(priority space.Priority, change func(*txn, *inode) error) error {
 	return f.tree.updateContent(f.ino, priority, func(x *txn, n *inode) error {
-		x.OnCommit(func() { f.changes.Add(1) })
+		x.OnCommit(func() {
+			f.changes.Add(1)
+			f.storedSize.Store(n.Size)
+		})
 		return change(x, n)
 	})
 }

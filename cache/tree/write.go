@@ -36,6 +36,7 @@ func (f *File) WriteAt(data []byte, offset int64) (int, error) {
 
 // WriteAtContext is WriteAt with a context that ends a wait for uploads.
 func (f *File) WriteAtContext(ctx context.Context, data []byte, offset int64) (written int, err error) {
+	f.mayBeClosing.Store(false)
 	err = f.do(func(f *openFile) error {
 		if err := checkRange(offset, int64(len(data))); err != nil {
 			return err
@@ -100,7 +101,11 @@ func (f *openFile) keepPace() error {
 func (f *openFile) overdue() *piece {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if len(f.queue) >= maxQueued || (f.stuck && len(f.queue) > 0) {
+	limit := maxQueued
+	if f.arriving.Load() { // what a crash loses must be fetched again
+		limit--
+	}
+	if len(f.queue) >= limit || (f.stuck && len(f.queue) > 0) {
 		return f.queue[0]
 	}
 	return nil
@@ -120,7 +125,11 @@ func (f *openFile) takeRoom(ctx context.Context, slot uint64, start, length int)
 		priority = space.Promised
 	}
 	if ok, err := t.takeByEvicting(room+pieceOverhead, priority); ok || err != nil {
+		f.refillWindow()
 		return room, borrowed, err
+	}
+	if f.takeFromWindow(room + pieceOverhead) {
+		return room, borrowed, nil
 	}
 	// The queue holds its worst case, and may need far less once compressed.
 	if err := f.storeThrough(nil); err != nil {
@@ -178,7 +187,7 @@ func (f *openFile) buffer(slot uint64, start int, data []byte, room, borrowed in
 			return 0
 		}
 		if !p.hasRoomFor(len(data)) {
-			f.storeInBackground()
+			f.storeInBackground(p)
 			p = nil
 		}
 	}
@@ -193,13 +202,13 @@ func (f *openFile) buffer(slot uint64, start int, data []byte, room, borrowed in
 	f.bytes += int64(len(data))
 	f.tree.buffered.Add(p.memory() - memory)
 	if len(p.log.B) == slotSize {
-		f.storeInBackground()
+		f.storeInBackground(p)
 	}
 	return room
 }
 
 func (f *openFile) newPiece(slot uint64, start, length int) *piece {
-	if slot > 0 && start == 0 && len(f.dirty) == 0 { // most likely a long run
+	if slot > 0 && start == 0 && (len(f.dirty) == 0 || f.arriving.Load()) { // most likely a long run
 		length = slotSize
 	}
 	if len(f.dirty) == 0 {

@@ -3,6 +3,7 @@ package tree
 import (
 	"context"
 	"encoding/binary"
+	"slices"
 	"syscall"
 
 	"github.com/larderfs/larder/cache/internal/index"
@@ -72,7 +73,7 @@ func (t *Tree) ListXattrs(ino Ino) (names []string, err error) {
 		}
 		return err
 	})
-	return names, t.note(err)
+	return slices.DeleteFunc(names, func(name string) bool { return name == arrivalXattr }), t.note(err)
 }
 
 // SetXattr stores an extended attribute of up to 64 KiB. An inode takes 256.
