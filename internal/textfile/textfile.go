@@ -73,7 +73,7 @@ func Decode(data []byte) ([]byte, error) {
 			text = decoded
 		}
 	}
-	text = bytes.ReplaceAll(bytes.ReplaceAll(Unmark(text), []byte("\r\n"), []byte("\n")), []byte("\r"), []byte("\n"))
+	text = plainLineEnds(Unmark(text))
 	number := 0
 	for line := range bytes.Lines(text) {
 		if number++; !utf8.Valid(line) || bytes.IndexByte(line, 0) >= 0 {
