@@ -37,23 +37,15 @@ func fillAttr(out *fuse.Attr, a tree.Attr) {
 	}
 	out.SetTimes(&a.Atime, &a.Mtime, &a.Ctime)
 	if a.Ino == tree.Root {
-		out.Nlink += uint32(len(virtualsIn(tree.Root))) - 1 // the store counts queries/
+		out.Nlink += uint32(len(reservedFolders)) - 1 // the store counts queries/
 	}
-}
-
-// attrTimeout is 0 for the one file whose size changes behind the kernel's back.
-func attrTimeout(ino tree.Ino) time.Duration {
-	if ino == statusIno {
-		return 0
-	}
-	return cacheFor
 }
 
 func replyEntry(out *fuse.EntryOut, a tree.Attr, err error) fuse.Status {
 	if err == nil {
 		out.NodeId = uint64(a.Ino)
 		out.SetEntryTimeout(cacheFor)
-		out.SetAttrTimeout(attrTimeout(a.Ino))
+		out.SetAttrTimeout(cacheFor)
 		fillAttr(&out.Attr, a)
 	}
 	return statusOf(err)
@@ -61,22 +53,22 @@ func replyEntry(out *fuse.EntryOut, a tree.Attr, err error) fuse.Status {
 
 func replyAttr(out *fuse.AttrOut, a tree.Attr, err error) fuse.Status {
 	if err == nil {
-		out.SetTimeout(attrTimeout(a.Ino))
+		out.SetTimeout(cacheFor)
 		fillAttr(&out.Attr, a)
 	}
 	return statusOf(err)
 }
 
 func (f *rawFS) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
-	if v := virtualAt(in.NodeId); v != nil {
-		return replyAttr(out, f.virtualAttr(v), nil)
+	if isView(in.NodeId) {
+		return replyAttr(out, f.viewAttr(f.views.get(in.NodeId)), nil)
 	}
 	attr, err := f.tree.Stat(tree.Ino(in.NodeId))
 	return replyAttr(out, attr, err)
 }
 
 func (f *rawFS) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
-	if virtualAt(in.NodeId) != nil {
+	if isView(in.NodeId) {
 		return fuse.EPERM
 	}
 	size, hasSize := in.GetSize()

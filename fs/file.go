@@ -19,9 +19,9 @@ func (f *rawFS) replyOpen(out *fuse.OpenOut, file *tree.File, openFlags uint32) 
 	}
 }
 
-func (f *rawFS) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
-	if v := virtualAt(in.NodeId); v != nil {
-		return f.openVirtual(v, in, out)
+func (f *rawFS) Open(interrupted <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	if isView(in.NodeId) {
+		return f.openView(in, interrupted, out)
 	}
 	file, err := f.tree.Open(tree.Ino(in.NodeId))
 	if err == nil {
@@ -31,15 +31,16 @@ func (f *rawFS) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse
 }
 
 func (f *rawFS) Create(interrupted <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
-	if anyVirtual(in.NodeId) {
-		return fuse.EPERM
+	folder, status := f.storeFolder(in.NodeId, &in.InHeader, interrupted, name, true)
+	if !status.Ok() {
+		return status
 	}
 	ctx := callerOf(&in.InHeader, interrupted)
-	file, attr, err := f.tree.Create(ctx, tree.Ino(in.NodeId), name, ownedBy(&in.InHeader, in.Mode))
+	file, attr, err := f.tree.Create(ctx, folder, name, ownedBy(&in.InHeader, in.Mode))
 	if err = ctx.release(err); err == nil {
 		f.replyOpen(&out.OpenOut, file, in.Flags)
 	}
-	return replyEntry(&out.EntryOut, attr, err)
+	return replyEntryIn(in.NodeId, &out.EntryOut, attr, err)
 }
 
 func (f *rawFS) Tmpfile(cancel <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
@@ -50,9 +51,8 @@ func (f *rawFS) Tmpfile(cancel <-chan struct{}, in *fuse.CreateIn, out *fuse.Cre
 
 func (f *rawFS) Read(interrupted <-chan struct{}, in *fuse.ReadIn, dst []byte) (fuse.ReadResult, fuse.Status) {
 	dst = dst[:in.Size]
-	if anyVirtual(in.NodeId) {
-		content := f.snapshots.get(in.Fh)
-		return fuse.ReadResultData(dst[:copy(dst, content[min(in.Offset, uint64(len(content))):])]), fuse.OK
+	if isView(in.NodeId) {
+		return f.readView(in, interrupted, dst)
 	}
 	// The kernel takes a short read for the end of the file, so any error fails all of it.
 	ctx := callerOf(&in.InHeader, interrupted)
@@ -94,14 +94,14 @@ func (f *rawFS) dropPrivileges(ino tree.Ino) error {
 }
 
 func (f *rawFS) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
-	if anyVirtual(in.NodeId) {
+	if isView(in.NodeId) {
 		return fuse.OK
 	}
 	return statusOf(f.files.get(in.Fh).Flush())
 }
 
 func (f *rawFS) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
-	if anyVirtual(in.NodeId) {
+	if isView(in.NodeId) {
 		return fuse.OK
 	}
 	return statusOf(f.files.get(in.Fh).Sync())
@@ -109,8 +109,8 @@ func (f *rawFS) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 
 // Release has nothing to flush: Flush came first, and later writes flushed themselves.
 func (f *rawFS) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
-	if anyVirtual(in.NodeId) {
-		f.snapshots.remove(in.Fh)
+	if isView(in.NodeId) {
+		f.viewFiles.remove(in.Fh).release()
 	} else {
 		f.files.remove(in.Fh).Release()
 	}
@@ -129,8 +129,8 @@ func (f *rawFS) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
 }
 
 func (f *rawFS) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
-	if anyVirtual(in.NodeId) {
-		return seekVirtual(f.snapshots.get(in.Fh), in, out)
+	if isView(in.NodeId) {
+		return f.seekView(in, out)
 	}
 	seek := f.files.get(in.Fh).NextHole
 	if in.Whence == unix.SEEK_DATA {

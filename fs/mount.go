@@ -1,7 +1,8 @@
 // Package fs shows a store as a FUSE filesystem.
 //
 // It speaks go-fuse's raw protocol, with the store's inode numbers as node
-// IDs, so it keeps nothing in memory for a file that is not open.
+// IDs, so it keeps nothing in memory for a file that is not open. Generated
+// files, from the sources that [FS.Show] adds, have nodes of their own.
 package fs
 
 import (
@@ -36,11 +37,15 @@ type FS struct {
 	started  time.Time
 	server   *fuse.Server
 	evicted  *notifier
-	status   statusFile
 
-	files     handles[*tree.File]
-	listings  handles[*tree.Listing]
-	snapshots handles[[]byte]
+	files    handles[*tree.File]
+	listings handles[*tree.Listing]
+
+	menus        map[string]*menu
+	views        viewNodes
+	viewFiles    handles[viewFile]
+	viewListings handles[*viewListing]
+	reopens      reopens
 }
 
 // Open opens the store in cacheDir. It sets o.Linger and o.OnEvict itself.
@@ -51,6 +56,7 @@ func Open(cacheDir string, o tree.Options) (*FS, error) {
 	f := &FS{
 		cacheDir: cacheDir, readOnly: o.ReadOnly || o.Salvage, log: o.Logger, started: time.Now(), evicted: newNotifier(),
 	}
+	f.menus = f.newMenus()
 	o.Linger, o.OnEvict = true, f.evicted.add
 	var err error
 	if f.tree, err = tree.Open(cacheDir, o); err != nil {
@@ -76,6 +82,8 @@ func (f *FS) Mount(dir string, allowOther bool) (unmounted <-chan struct{}, err 
 		f.server.Serve()
 		// The kernel drops the Releases and Forgets that it had not yet sent, and deleted files wait for those.
 		f.files.each((*tree.File).Release)
+		f.viewFiles.each(viewFile.release)
+		f.reopens.clear()
 		f.tree.ForgetAll()
 	}()
 	f.evicted.start(f.server, done)
@@ -150,8 +158,15 @@ func (f *FS) Evict(ctx context.Context, top tree.Ino) (tree.Kept, error) {
 // Tree is the store, for work that changes nothing that the kernel holds, such as sending and pinning.
 func (f *FS) Tree() *tree.Tree { return f.tree }
 
-// Close makes everything durable and closes the store. Whatever is still mounted fails from then on.
-func (f *FS) Close() error { return f.tree.Close() }
+// Close makes everything durable and closes the sources and the store. Whatever is still mounted fails from then on.
+func (f *FS) Close() (err error) {
+	for _, m := range f.menus {
+		for _, source := range m.sources {
+			err = errors.Join(err, source.Close())
+		}
+	}
+	return errors.Join(err, f.tree.Close())
+}
 
 // rawFS carries the FUSE handlers, which are no part of the package's API.
 type rawFS struct {

@@ -8,17 +8,18 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/larderfs/larder/cache/tree"
+	"github.com/larderfs/larder/cache/view"
 )
 
-func (f *rawFS) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
+func (f *rawFS) Lookup(interrupted <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
 	folder := tree.Ino(in.NodeId)
-	for _, v := range virtualsIn(folder) {
-		if v.name == name {
-			return replyEntry(out, f.virtualAttr(v), nil)
-		}
+	if isView(in.NodeId) {
+		return f.lookupInView(in, interrupted, name, out)
 	}
-	if virtualAt(in.NodeId) != nil {
-		return fuse.ENOENT
+	if folder == tree.Root {
+		if p, generated := f.placeAt(name); generated {
+			return f.replyView(out, p, view.Info{Folder: true})
+		}
 	}
 	attr, err := f.tree.Lookup(folder, name)
 	if errors.Is(err, syscall.ENOENT) {
@@ -28,21 +29,28 @@ func (f *rawFS) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *f
 	return replyEntry(out, attr, err)
 }
 
-// Forget counts no lookups. The kernel forgets a deleted inode once, when it
+// Forget counts no lookups of the store's inodes. The kernel forgets a deleted inode once, when it
 // is done with it, and an open one is safe either way.
-func (f *rawFS) Forget(node, _ uint64) { f.tree.Forget(tree.Ino(node)) }
+func (f *rawFS) Forget(node, lookups uint64) {
+	if isView(node) {
+		f.views.forget(node, lookups)
+	} else {
+		f.tree.Forget(tree.Ino(node))
+	}
+}
 
 func ownedBy(in *fuse.InHeader, mode uint32) tree.Spec {
 	return tree.Spec{Mode: mode, UID: in.Uid, GID: in.Gid}
 }
 
 func (f *rawFS) make(interrupted <-chan struct{}, in *fuse.InHeader, name string, spec tree.Spec, out *fuse.EntryOut) fuse.Status {
-	if anyVirtual(in.NodeId) {
-		return fuse.EPERM
+	folder, status := f.storeFolder(in.NodeId, in, interrupted, name, true)
+	if !status.Ok() {
+		return status
 	}
 	ctx := callerOf(in, interrupted)
-	attr, err := f.tree.Make(ctx, tree.Ino(in.NodeId), name, spec)
-	return replyEntry(out, attr, ctx.release(err))
+	attr, err := f.tree.Make(ctx, folder, name, spec)
+	return replyEntryIn(in.NodeId, out, attr, ctx.release(err))
 }
 
 func (f *rawFS) Mkdir(interrupted <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
@@ -67,39 +75,53 @@ func (f *rawFS) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.Sta
 }
 
 func (f *rawFS) Link(interrupted <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
-	if anyVirtual(in.NodeId, in.Oldnodeid) {
+	if isView(in.Oldnodeid) {
 		return fuse.EPERM
+	}
+	folder, status := f.storeFolder(in.NodeId, &in.InHeader, interrupted, name, true)
+	if !status.Ok() {
+		return status
 	}
 	ctx := callerOf(&in.InHeader, interrupted)
-	attr, err := f.tree.Link(ctx, tree.Ino(in.Oldnodeid), tree.Ino(in.NodeId), name, false)
-	return replyEntry(out, attr, ctx.release(err))
+	attr, err := f.tree.Link(ctx, tree.Ino(in.Oldnodeid), folder, name, false)
+	return replyEntryIn(in.NodeId, out, attr, ctx.release(err))
 }
 
-func (f *rawFS) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	if anyVirtual(in.NodeId) {
-		return fuse.EPERM
+func (f *rawFS) Unlink(interrupted <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+	if status, generated := f.removeGenerated(in, interrupted, name); generated {
+		return status
 	}
-	return statusOf(f.tree.Unlink(tree.Ino(in.NodeId), name))
+	folder, status := f.storeFolder(in.NodeId, in, interrupted, name, false)
+	if !status.Ok() {
+		return status
+	}
+	return statusOf(f.tree.Unlink(folder, name))
 }
 
-func (f *rawFS) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	if anyVirtual(in.NodeId) {
-		return fuse.EPERM
+func (f *rawFS) Rmdir(interrupted <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+	folder, status := f.storeFolder(in.NodeId, in, interrupted, name, false)
+	if !status.Ok() {
+		return status
 	}
-	return statusOf(f.tree.Rmdir(tree.Ino(in.NodeId), name))
+	return statusOf(f.tree.Rmdir(folder, name))
 }
 
 var renameModes = map[uint32]tree.RenameMode{
 	0: tree.Replace, unix.RENAME_NOREPLACE: tree.NoReplace, unix.RENAME_EXCHANGE: tree.Exchange,
 }
 
-func (f *rawFS) Rename(_ <-chan struct{}, in *fuse.RenameIn, from, to string) fuse.Status {
-	if anyVirtual(in.NodeId, in.Newdir) {
-		return fuse.EPERM
-	}
+func (f *rawFS) Rename(interrupted <-chan struct{}, in *fuse.RenameIn, from, to string) fuse.Status {
 	mode, known := renameModes[in.Flags]
 	if !known {
 		return fuse.EINVAL
 	}
-	return statusOf(f.tree.Rename(tree.Ino(in.NodeId), from, tree.Ino(in.Newdir), to, mode))
+	fromFolder, status := f.storeFolder(in.NodeId, &in.InHeader, interrupted, from, false)
+	if !status.Ok() {
+		return status
+	}
+	toFolder, status := f.storeFolder(in.Newdir, &in.InHeader, interrupted, to, true)
+	if !status.Ok() {
+		return status
+	}
+	return statusOf(f.tree.Rename(fromFolder, from, toFolder, to, mode))
 }

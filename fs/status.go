@@ -3,7 +3,6 @@ package fs
 import (
 	"encoding/json"
 	"path"
-	"sync/atomic"
 
 	"github.com/larderfs/larder/cache/tree"
 )
@@ -79,12 +78,7 @@ func (f *FS) Status() Status {
 	return status
 }
 
-// statusFile remembers the size of the last snapshot, which stat shows.
-type statusFile struct{ size atomic.Int64 }
-
-func (s *statusFile) render(status Status) ([]byte, error) {
-	content, err := json.MarshalIndent(status, "", "  ")
-	content = append(content, '\n')
-	s.size.Store(int64(len(content)))
-	return content, err
+func (f *FS) renderStatus() ([]byte, error) {
+	content, err := json.MarshalIndent(f.Status(), "", "  ")
+	return append(content, '\n'), err
 }

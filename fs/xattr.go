@@ -29,8 +29,8 @@ func (f *rawFS) GetXAttr(cancel <-chan struct{}, in *fuse.InHeader, name string,
 	switch ino := tree.Ino(in.NodeId); {
 	case !strings.HasPrefix(name, userPrefix):
 		err = syscall.ENOTSUP // unlike ENODATA, this makes ls and cp stop asking
-	case anyVirtual(in.NodeId):
-		err = syscall.ENODATA
+	case isView(in.NodeId):
+		value, err = f.viewXattr(in, cancel, name)
 	case strings.HasPrefix(name, ownPrefix):
 		value, err = f.ownXattr(in, name, cancel)
 	default:
@@ -78,7 +78,7 @@ func replyBytes(dst, value []byte, err error) (uint32, fuse.Status) {
 }
 
 func (f *rawFS) ListXAttr(_ <-chan struct{}, in *fuse.InHeader, dst []byte) (uint32, fuse.Status) {
-	if anyVirtual(in.NodeId) {
+	if isView(in.NodeId) {
 		return 0, fuse.OK
 	}
 	names, err := f.tree.ListXattrs(tree.Ino(in.NodeId))
@@ -93,7 +93,7 @@ func checkXattrChange(node uint64, name string) fuse.Status {
 	switch {
 	case !strings.HasPrefix(name, userPrefix):
 		return fuse.ENOTSUP
-	case anyVirtual(node), strings.HasPrefix(name, ownPrefix):
+	case isView(node), strings.HasPrefix(name, ownPrefix):
 		return fuse.EPERM
 	case name == userPrefix:
 		return fuse.EINVAL

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"math"
 	"sync"
 
 	"github.com/larderfs/larder/cache/tree"
@@ -34,6 +35,23 @@ func (f local) Close() error { return f.close() }
 
 func (f local) ReadAt(_ context.Context, dst []byte, offset int64) (int, error) {
 	return f.content.ReadAt(dst, offset)
+}
+
+// Reader reads a file in order, from its start.
+func Reader(ctx context.Context, f File) io.Reader {
+	return io.NewSectionReader(boundFile{ctx, f}, 0, math.MaxInt64)
+}
+
+type boundFile struct {
+	ctx  context.Context
+	file File
+}
+
+func (b boundFile) ReadAt(dst []byte, offset int64) (int, error) {
+	if err := b.ctx.Err(); err != nil {
+		return 0, err
+	}
+	return b.file.ReadAt(b.ctx, dst, offset)
 }
 
 var errOutOfOrder = errors.New("the file is too large to keep, so it can only be read in order; raise --max-size to seek in it")

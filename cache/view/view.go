@@ -8,6 +8,7 @@ package view
 
 import (
 	"context"
+	"strings"
 	"time"
 
 	"github.com/larderfs/larder/cache/tree"
@@ -33,6 +34,11 @@ type Info struct {
 	Version string
 }
 
+// IsName says whether a text can be a name in a folder. Listings leave all others out.
+func IsName(name string) bool {
+	return name != "" && name != "." && name != ".." && len(name) <= tree.MaxName && !strings.ContainsAny(name, "/\x00")
+}
+
 // File is one version of a file.
 type File interface {
 	Info() Info
@@ -42,7 +48,7 @@ type File interface {
 }
 
 // Keeper is a source whose local copies can be managed. Its methods are for
-// files, except that SetPinned is told of folders too.
+// files, except that State and SetPinned are asked of folders too.
 type Keeper interface {
 	State(ctx context.Context, path string) (state tree.State, pinned bool, err error)
 	Warm(ctx context.Context, path string) error

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
@@ -53,16 +54,15 @@ func localCopyCommand(op control.Op, done, short, long string) *cobra.Command {
 }
 
 func changeLocalCopy(ctx context.Context, op control.Op, path, done string) error {
-	m, stat, err := findInode(path)
+	m, resolved, stat, err := findInode(path)
 	if err != nil {
 		return err
 	}
-	ino := tree.Ino(stat.Ino)
-	if fs.IsGenerated(ino) {
-		fmt.Printf("Nothing to do for %s: it is generated\n", printable(path))
-		return nil
+	request := control.Request{Op: op, Ino: tree.Ino(stat.Ino)}
+	if fs.IsGenerated(request.Ino) {
+		request = control.Request{Op: op, Generated: []byte(strings.TrimPrefix(resolved, m.Point+"/"))}
 	}
-	reply, err := call(ctx, m, control.Request{Op: op, Ino: ino})
+	reply, err := call(ctx, m, request)
 	if err != nil {
 		return err
 	}
@@ -95,10 +95,9 @@ func whyUnsent(backlog *control.Backlog) string {
 }
 
 // findInode looks a path up here, because the daemon must not use its own mount.
-func findInode(path string) (m mounts.Mount, stat unix.Stat_t, err error) {
-	m, resolved, err := findMount(path)
-	if err != nil {
-		return m, stat, err
+func findInode(path string) (m mounts.Mount, resolved string, stat unix.Stat_t, err error) {
+	if m, resolved, err = findMount(path); err != nil {
+		return m, resolved, stat, err
 	}
 	var root unix.Stat_t
 	if err = unix.Lstat(m.Point, &root); err == nil {
@@ -112,7 +111,7 @@ func findInode(path string) (m mounts.Mount, stat unix.Stat_t, err error) {
 	case stat.Dev != root.Dev:
 		err = errors.New("another filesystem is mounted there; name files that Larder holds")
 	}
-	return m, stat, err
+	return m, resolved, stat, err
 }
 
 func count(n int64, noun string) string {

@@ -31,6 +31,7 @@ const (
 type Request struct {
 	Op         Op
 	Ino        tree.Ino      `json:",omitempty"` // Pin, Unpin, Warm, Evict
+	Generated  []byte        `json:",omitempty"` // the same, for a generated file: its path from the mount's root
 	NoWait     bool          `json:",omitempty"` // Unmount
 	RemoteData bool          `json:",omitempty"` // Check
 	Grace      time.Duration `json:",omitempty"` // Collect

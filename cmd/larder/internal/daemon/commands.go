@@ -7,6 +7,7 @@ import (
 
 	"github.com/larderfs/larder/cache/tree"
 	"github.com/larderfs/larder/cmd/larder/internal/control"
+	"github.com/larderfs/larder/fs"
 )
 
 func (d *daemon) handle(ctx context.Context, e *control.Exchange) {
@@ -14,6 +15,11 @@ func (d *daemon) handle(ctx context.Context, e *control.Exchange) {
 	var err error
 	store := d.store.Tree()
 	progress := func(done, total int64) { e.Report(control.Progress{Done: done, Total: total}) }
+	if e.Generated != nil {
+		reply.Kept, err = changeGenerated(ctx, e.Op, d.store.Generated(string(e.Generated)), progress)
+		e.Answer(withError(reply, d.advise(err)))
+		return
+	}
 	switch e.Op {
 	case control.Status:
 		reply.Status = new(d.store.Status())
@@ -51,6 +57,21 @@ func (d *daemon) handle(ctx context.Context, e *control.Exchange) {
 		return
 	}
 	e.Answer(withError(reply, d.advise(err)))
+}
+
+func changeGenerated(ctx context.Context, op control.Op, files fs.Generated, progress tree.Progress) (kept tree.Kept, err error) {
+	switch op {
+	case control.Pin:
+		return kept, files.Pin(ctx, progress)
+	case control.Unpin:
+		return kept, files.Unpin(ctx)
+	case control.Warm:
+		return kept, files.Warm(ctx, progress)
+	case control.Evict:
+		return files.Evict(ctx)
+	default:
+		return kept, errUnknownCommand
+	}
 }
 
 var errUnknownCommand = errors.New("the daemon is of another version, and does not know this command; unmount and mount again")
