@@ -2,23 +2,17 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"math"
-	"regexp"
-	"strconv"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/larderfs/larder/cmd/larder/internal/config"
 	"github.com/larderfs/larder/cmd/larder/internal/control"
 )
 
-const day = 24 * time.Hour
-
 func gcCommand() *cobra.Command {
-	grace := age(7 * day)
+	grace := config.Duration(7 * 24 * time.Hour)
 	command := &cobra.Command{
 		Use:   "gc DIR",
 		Short: "Reclaim the room of deleted data on the remote",
@@ -34,7 +28,7 @@ func gcCommand() *cobra.Command {
 	return command
 }
 
-func collect(ctx context.Context, dir string, grace age) error {
+func collect(ctx context.Context, dir string, grace config.Duration) error {
 	m, err := findMountPoint(dir, "gc")
 	if err != nil {
 		return err
@@ -57,34 +51,5 @@ func collect(ctx context.Context, dir string, grace age) error {
 	if report.Waiting > 0 {
 		fmt.Printf("Retired, and left for a gc in up to %s: %s (%s)\n", &grace, count(report.Waiting, "object"), size(report.WaitingBytes))
 	}
-	return nil
-}
-
-// age is a flag for a Go duration that may start with days.
-type age time.Duration
-
-var leadingDays = regexp.MustCompile(`^(\d+(?:\.\d+)?)d(.*)$`)
-
-func (a *age) Type() string { return "duration" }
-
-func (a *age) String() string {
-	if d := time.Duration(*a); d == 0 || d%day != 0 {
-		return d.String()
-	}
-	return fmt.Sprintf("%dd", *a/age(day))
-}
-
-func (a *age) Set(text string) error {
-	var days float64
-	text = strings.TrimSpace(text)
-	if parts := leadingDays.FindStringSubmatch(text); parts != nil {
-		days, _ = strconv.ParseFloat(parts[1], 64) // out of range gives infinity, which is refused below
-		text = "0s" + parts[2]
-	}
-	rest, err := time.ParseDuration(text)
-	if err != nil || rest < 0 || days*float64(day)+float64(rest) >= math.MaxInt64 {
-		return errors.New("it is not a length of time; write one like 7d, 12h or 0s")
-	}
-	*a = age(time.Duration(days*float64(day)) + rest)
 	return nil
 }

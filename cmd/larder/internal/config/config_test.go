@@ -3,6 +3,7 @@ package config
 import (
 	"os"
 	"path/filepath"
+	"reflect"
 	"strings"
 	"testing"
 
@@ -45,7 +46,7 @@ func TestFileSetsEveryKindOfFlag(t *testing.T) {
 		KeyFile: dir + "/keys/main", ReadOnly: true, LogLevel: "debug", ConfigFile: dir + "/larder.toml",
 	}
 	for _, text := range []string{everyKind, "\ufeff" + strings.ReplaceAll(everyKind, "\n", "\r\n")} {
-		if got, err := load(t, dir, text); err != nil || *got != want {
+		if got, err := load(t, dir, text); err != nil || !reflect.DeepEqual(*got, want) {
 			t.Errorf("got %+v, %v; want %+v", *got, err, want)
 		}
 	}

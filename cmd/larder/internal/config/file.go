@@ -1,36 +1,34 @@
 package config
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
+	"reflect"
 	"regexp"
 	"strings"
 
-	"github.com/pelletier/go-toml/v2/unstable"
 	"github.com/spf13/pflag"
 
 	"github.com/larderfs/larder/internal/textfile"
 )
 
-const (
-	maxFileSize = 1 << 20
-	// No setting nests, and the parser recurses.
-	maxBrackets = 1000
-)
+const maxFileSize = 1 << 20
 
 var variable = regexp.MustCompile(`\$\{([^}]*)\}`)
 
-// entry is one "key = value" of a config file.
-type entry struct {
-	key, value string
-	line       int
+// file is a config file that is being laid below the command line.
+type file struct {
+	settings *Settings
+	flags    *pflag.FlagSet
+	folder   string
+	// lines says where each setting was met.
+	lines map[string]int
 }
 
-func applyFile(path string, flags *pflag.FlagSet) error {
-	data, err := textfile.Read(path, maxFileSize)
+func (s *Settings) applyFile(flags *pflag.FlagSet) error {
+	data, err := textfile.Read(s.ConfigFile, maxFileSize)
 	if err != nil {
 		return err
 	}
@@ -38,77 +36,93 @@ func applyFile(path string, flags *pflag.FlagSet) error {
 	if err != nil {
 		return err
 	}
-	lines := map[string]int{}
+	f := file{s, flags, filepath.Dir(s.ConfigFile), map[string]int{}}
 	for _, e := range entries {
-		name := strings.ToLower(strings.ReplaceAll(e.key, "_", "-"))
-		flag := flags.Lookup(name)
-		if flag == nil || !isSetting(flag) {
-			return fmt.Errorf("line %d: unknown key %q; the nearest is %q", e.line, e.key, NearestFlag(name, flags))
+		if k := kindAt(normalKey(e.key[0])); k != nil {
+			err = f.applySource(k, e)
+		} else {
+			err = f.applyFlag(e)
 		}
-		if first := lines[name]; first != 0 {
-			return fmt.Errorf("line %d: %s is already set on line %d; keep one", e.line, name, first)
-		}
-		if lines[name] = e.line; flag.Changed {
-			continue
-		}
-		if err := apply(flag, e.value, filepath.Dir(path)); err != nil {
-			if _, isRemote := flag.Value.(remoteValue); isRemote { // it may hold a credential
-				return fmt.Errorf("line %d: %w", e.line, err)
-			}
-			return fmt.Errorf("line %d: %s = %q: %w", e.line, name, e.value, err)
+		if err != nil {
+			return fmt.Errorf("line %d: %w", e.line, err)
 		}
 	}
 	return nil
 }
 
-func isSetting(flag *pflag.Flag) bool { return flag.Name != configFlag && flag.Name != "help" }
+func normalKey(key string) string { return strings.ToLower(strings.ReplaceAll(key, "_", "-")) }
 
-func parse(data []byte) ([]entry, error) {
-	text, err := textfile.Decode(data)
-	if err != nil {
-		return nil, err
-	}
-	if strings.Count(string(text), "[")+strings.Count(string(text), "{") > maxBrackets {
-		return nil, fmt.Errorf("it has more than %d brackets; is it a config file?", maxBrackets)
-	}
-	var entries []entry
-	var parser unstable.Parser
-	for parser.Reset(text); parser.NextExpression(); {
-		e, err := readExpression(&parser, parser.Expression())
-		if err != nil {
-			return nil, fmt.Errorf("line %d: %w", e.line, err)
-		}
-		entries = append(entries, e)
-	}
-	if bad, ok := errors.AsType[*unstable.ParserError](parser.Error()); ok {
-		at := parser.Shape(parser.Range(bad.Highlight)).Start
-		if bytes.HasPrefix(text[at.Offset:], []byte("\u00a0")) { // it looks right on the screen
-			return nil, fmt.Errorf("line %d, column %d: a no-break space, as pasted from a web page; type a plain one", at.Line, at.Column)
-		}
-		return nil, fmt.Errorf(`line %d, column %d: %s; write each setting in TOML, as in max-size = "2GiB"`, at.Line, at.Column, bad.Message)
-	}
-	return entries, parser.Error()
+func isSetting(flag *pflag.Flag) bool {
+	return flag != nil && flag.Name != configFlag && flag.Name != "help"
 }
 
-func readExpression(parser *unstable.Parser, node *unstable.Node) (e entry, err error) {
-	var parts []string
-	for keys := node.Key(); keys.Next(); {
-		parts = append(parts, string(keys.Node().Data))
-		e.line = parser.Shape(keys.Node().Raw).Start.Line
+// meet refuses a list, and a second value.
+func (f file) meet(name string, e entry) error {
+	if e.inList {
+		return fmt.Errorf("%q takes a single value", e.name())
 	}
-	e.key = strings.Join(parts, ".")
-	if node.Kind != unstable.KeyValue {
-		return e, fmt.Errorf("unknown table %q; settings stand at the top of the file, under no heading", e.key)
+	if first := f.lines[name]; first != 0 {
+		return fmt.Errorf("%s is already set on line %d; keep one", name, first)
 	}
-	value := node.Value()
-	switch e.value = string(value.Data); value.Kind {
-	case unstable.Array, unstable.InlineTable:
-		return e, fmt.Errorf("%q takes a single value", e.key)
-	case unstable.Integer, unstable.Float:
-		e.value = strings.ReplaceAll(e.value, "_", "")
-	default:
+	f.lines[name] = e.line
+	return nil
+}
+
+func (f file) applyFlag(e entry) error {
+	name := normalKey(e.name())
+	flag := f.flags.Lookup(name)
+	if e.heading {
+		return fmt.Errorf("unknown table %q; settings stand at the top, and the tables are [origins.NAME], [pages.NAME] and [queries.NAME]", e.name())
 	}
-	return e, nil
+	if !isSetting(flag) {
+		return unknownKeyError{e.name(), NearestFlag(normalKey(e.key[0]), f.flags)}
+	}
+	if err := f.meet(name, e); err != nil || flag.Changed {
+		return err
+	}
+	err := apply(flag, e.value, f.folder)
+	if _, isRemote := flag.Value.(remoteValue); err != nil && !isRemote { // that may hold a credential
+		return fmt.Errorf("%s = %q: %w", name, e.value, err)
+	}
+	return err
+}
+
+// applySource takes KIND.NAME.KEY, and the short forms KIND.NAME = "SOURCE" and KIND = ["NAME=SOURCE"].
+func (f file) applySource(k *kind, e entry) (err error) {
+	if len(e.key) == 1 && e.heading {
+		return nil
+	} else if len(e.key) == 1 {
+		var name string
+		name, e.value, err = splitNamed(e.value)
+		if e.key, e.inList = []string{k.folder, name}, false; err != nil {
+			return err
+		}
+	}
+	source, err := f.settings.source(k, e.key[1])
+	if err != nil || e.heading {
+		return err
+	}
+	if len(e.key) == 2 && e.key[1] == sourceKey {
+		return fmt.Errorf("the table needs a name, as in [%s.NAME]", k.folder)
+	} else if len(e.key) == 2 {
+		e.key = append(e.key, sourceKey)
+	}
+	v := Value{Key: normalKey(e.key[2]), Field: strings.Join(e.key[3:], ".")}
+	name := strings.TrimSuffix(strings.Join([]string{k.folder, source.Name, v.Key, v.Field}, "."), ".")
+	if err := f.meet(name, e); err != nil || source.find(v.Key, v.Field) >= 0 {
+		return err
+	}
+	if v.Text, err = expand(e.value); err == nil && v.Key == sourceKey {
+		v.Text, err = resolveAddress(v.Text, f.folder)
+	}
+	if err == nil {
+		err = v.setIn(reflect.New(k.config).Elem())
+	}
+	if unknown, is := errors.AsType[unknownKeyError](err); is && isSetting(f.flags.Lookup(v.Key)) {
+		return fmt.Errorf("unknown key %q in this table; move it above the first table", unknown.key)
+	}
+	source.Values = append(source.Values, v)
+	return err
 }
 
 // apply sets a flag. A relative path starts at the config file's folder.
@@ -141,38 +155,4 @@ func expand(text string) (expanded string, err error) {
 		return value
 	})
 	return expanded, err
-}
-
-// NearestFlag returns the setting whose name is most like this one.
-func NearestFlag(name string, flags *pflag.FlagSet) (nearest string) {
-	name = name[:min(len(name), 64)]
-	best := -1
-	flags.VisitAll(func(flag *pflag.Flag) {
-		distance := editDistance(name, flag.Name)
-		if len(name) > 2 && strings.Contains(flag.Name, name) {
-			distance = 1
-		}
-		if isSetting(flag) && (best < 0 || distance < best) {
-			nearest, best = flag.Name, distance
-		}
-	})
-	return nearest
-}
-
-func editDistance(a, b string) int {
-	row := make([]int, len(b)+1)
-	for j := range row {
-		row[j] = j
-	}
-	for i := range len(a) {
-		diagonal := row[0]
-		row[0]++
-		for j := range len(b) {
-			if a[i] != b[j] {
-				diagonal++
-			}
-			diagonal, row[j+1] = row[j+1], min(diagonal, row[j]+1, row[j+1]+1)
-		}
-	}
-	return row[len(b)]
 }

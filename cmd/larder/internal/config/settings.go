@@ -29,6 +29,7 @@ type Settings struct {
 	Metrics       string
 	LogLevel      string
 	ConfigFile    string
+	Sources       []Source
 }
 
 // The values of Settings.WhenFull.
@@ -53,6 +54,9 @@ func Flags(flags *pflag.FlagSet) *Settings {
 		"`refuse|evict`: with no remote, give \"no space left\", or delete the least recently used files")
 	flags.Var(pathValue{&s.KeyFile}, "key-file", "read the secret from `FILE` (default: $LARDER_PASSPHRASE, else a key generated under $XDG_CONFIG_HOME/larder)")
 	flags.BoolVar(&s.AskPassphrase, "ask-passphrase", false, "ask for the secret")
+	for _, k := range kinds {
+		flags.Var(&sourcesValue{}, k.flag, "`NAME=SOURCE`: "+k.usage+"; repeatable")
+	}
 	flags.Var(pathValue{&s.ConfigFile}, configFlag, "read these flags from a TOML `FILE`; the command line wins")
 	flags.BoolVar(&s.ReadOnly, "read-only", false, "refuse all changes")
 	flags.BoolVar(&s.Salvage, "salvage", false, "mount a damaged cache read-only, to copy out what is left")
@@ -70,10 +74,17 @@ func (s *Settings) Complete(flags *pflag.FlagSet) (err error) {
 			return fmt.Errorf("--remote: %w", err)
 		}
 	}
+	for _, k := range kinds {
+		for _, text := range flags.Lookup(k.flag).Value.(*sourcesValue).given {
+			if err := s.addNamed(&k, text); err != nil {
+				return fmt.Errorf("--%s: %w", k.flag, err)
+			}
+		}
+	}
 	// A secret chosen on the command line replaces the file's, of either kind.
 	keyFile, ask := s.KeyFile, s.AskPassphrase
 	if s.ConfigFile != "" {
-		if err := applyFile(s.ConfigFile, flags); err != nil {
+		if err := s.applyFile(flags); err != nil {
 			return fmt.Errorf("config file %s: %w", s.ConfigFile, err)
 		}
 	}
@@ -84,7 +95,7 @@ func (s *Settings) Complete(flags *pflag.FlagSet) (err error) {
 		return errors.New("key-file and ask-passphrase both give the secret; choose one")
 	}
 	s.ReadOnly = s.ReadOnly || s.Salvage
-	return nil
+	return s.checkSources()
 }
 
 // Level is the log level.

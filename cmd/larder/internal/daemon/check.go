@@ -20,6 +20,7 @@ import (
 	"github.com/larderfs/larder/cmd/larder/internal/config"
 	"github.com/larderfs/larder/cmd/larder/internal/mounts"
 	"github.com/larderfs/larder/cmd/larder/internal/secret"
+	larderfs "github.com/larderfs/larder/fs"
 	"github.com/larderfs/larder/remote"
 )
 
@@ -37,7 +38,7 @@ func Prepare(point string, s *config.Settings) (job Job, err error) {
 		}
 	}
 	s.CacheDir = mounts.RealPath(s.CacheDir)
-	for _, check := range []func(Job) error{checkNesting, checkRemoteNesting, clearOldMounts, checkPoint, checkFUSE} {
+	for _, check := range []func(Job) error{checkNesting, checkRemoteNesting, checkSourceNesting, clearOldMounts, checkPoint, checkFUSE} {
 		if err := check(job); err != nil {
 			return job, err
 		}
@@ -77,6 +78,21 @@ func checkNesting(job Job) error {
 	if keyFile = mounts.RealPath(keyFile); mounts.Within(keyFile, job.Point) || mounts.Within(keyFile, cacheDir) {
 		return fmt.Errorf("the key %s must not lie inside the mount point or the cache folder; "+
 			"choose other folders, or a --key-file elsewhere", keyFile)
+	}
+	return nil
+}
+
+// checkSourceNesting keeps the daemon from reading its own mount, which can deadlock.
+func checkSourceNesting(job Job) error {
+	for _, s := range job.Settings.Sources {
+		if !filepath.IsAbs(s.Address()) {
+			continue
+		}
+		path := mounts.RealPath(s.Address())
+		if mounts.Within(path, job.Point) || (s.Folder == larderfs.Origins && mounts.Within(job.Point, path)) {
+			return fmt.Errorf("%s: its source %s and the mount point %s must not lie inside each other; choose separate folders",
+				s, path, job.Point)
+		}
 	}
 	return nil
 }

@@ -96,6 +96,9 @@ func (d *daemon) serve(ready Ready) (*unmountRequest, error) {
 	if err := checkRemoteNesting(d.job); err != nil { // a remembered remote was not known before
 		return nil, err
 	}
+	if err := d.showSources(); err != nil {
+		return nil, err
+	}
 	commands, err := control.Listen(d.job.Settings.CacheDir)
 	if err != nil {
 		return nil, fmt.Errorf("cannot make the control socket in %s: %w", d.job.Settings.CacheDir, err)
@@ -118,6 +121,19 @@ func (d *daemon) serve(ready Ready) (*unmountRequest, error) {
 	defer d.log.Info("unmounted")
 	ready(d.describe())
 	return d.awaitEnd(unmounted)
+}
+
+func (d *daemon) showSources() error {
+	for _, s := range d.job.Settings.Sources {
+		source, err := s.Open(d.store.Tree())
+		if err == nil {
+			err = d.store.Show(s.Folder, s.Name, source)
+		}
+		if err != nil {
+			return fmt.Errorf("%s: %w", s, err)
+		}
+	}
+	return nil
 }
 
 func (d *daemon) describe() Mounted {
