@@ -79,6 +79,9 @@ func (f *rawFS) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut
 	}
 	// Before a write, fallocate or chown(-1, -1), the kernel asks with an empty change.
 	change.DropPrivileges = in.Valid&fuse.FATTR_KILL_SUIDGID != 0 || change == tree.Change{}
+	if handle, given := in.GetFh(); given {
+		change.Through = f.files.get(handle)
+	}
 	attr, err := f.tree.SetAttr(tree.Ino(in.NodeId), change)
 	return replyAttr(out, attr, err)
 }

@@ -16,6 +16,10 @@ func (f *rawFS) replyOpen(out *fuse.OpenOut, file *tree.File, openFlags uint32) 
 	out.Fh, out.OpenFlags = f.files.add(file), fuse.FOPEN_KEEP_CACHE
 	if isReadOnly(openFlags) {
 		out.OpenFlags |= fuse.FOPEN_NOFLUSH
+		file.StopWriting() // creating it made it a writer
+	}
+	if file.Arriving() { // read-ahead would wait for more than was asked, and the size may be unknown
+		out.OpenFlags |= fuse.FOPEN_DIRECT_IO
 	}
 }
 
@@ -23,7 +27,11 @@ func (f *rawFS) Open(interrupted <-chan struct{}, in *fuse.OpenIn, out *fuse.Ope
 	if isView(in.NodeId) {
 		return f.openView(in, interrupted, out)
 	}
-	file, err := f.tree.Open(tree.Ino(in.NodeId))
+	open := f.tree.OpenWriter
+	if isReadOnly(in.Flags) {
+		open = f.tree.Open
+	}
+	file, err := open(tree.Ino(in.NodeId))
 	if err == nil {
 		f.replyOpen(out, file, in.Flags)
 	}

@@ -109,8 +109,8 @@ func (f *FS) mountOptions(allowOther bool) *fuse.MountOptions {
 		DisableSplice: true, EnableSymlinkCaching: true,
 		// Only this mount changes files, so the kernel's pages stay right.
 		ExplicitDataCacheControl: true,
-		// Spares a query for security.capability at each write.
-		ExtraCapabilities: fuse.CAP_HANDLE_KILLPRIV_V2,
+		// Spares a query for security.capability at each write, and lets a file be mapped while it downloads.
+		ExtraCapabilities: fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_DIRECT_IO_ALLOW_MMAP,
 		Logger:            log.New(libraryLog{f.log}, "", 0),
 		PanicHandler:      f.crash,
 	}

@@ -12,6 +12,7 @@ import (
 type File struct {
 	shared *openFile
 	closed atomic.Bool
+	writes atomic.Bool
 	// mayBeClosing says that a kernel has flushed it, as close(2) does, and not written since.
 	mayBeClosing atomic.Bool
 	// justOpened says that a kernel has opened it for writing, and done nothing with it yet.
@@ -144,7 +145,7 @@ func (f *File) Flush() error {
 }
 
 func (f *File) flush() error {
-	if f.shared.partial.Load() && !f.Arriving() && f.shared.hasBuffered() {
+	if f.writes.Load() && f.shared.partial.Load() && !f.Arriving() && f.shared.hasBuffered() {
 		f.flushOtherPartials()
 	}
 	return f.shared.flush()

@@ -77,6 +77,7 @@ func TestAWriterDoesNotMeetItsOwnLock(t *testing.T) {
 	must(t, err)
 	must(t, s.setSize("partial/f", 0, nil)) // O_TRUNC
 	s.mustWrite(f, []byte("abc"), 0)
+	wantErr(t, s.setSize("partial/f", 0, nil), syscall.EBUSY)
 	closeAsAKernelDoes(f)
 	must(t, s.Rename(Partial, "f", Root, "f", Replace))
 	s.want("f", []byte("abc"))

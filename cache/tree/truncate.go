@@ -71,9 +71,6 @@ func (f *openFile) prepareResize(size int64, through *File) error {
 				return err
 			}
 			before = t.attrOf(n).Size
-			if through == nil && t.options.Linger { // a mount does not say which file it truncates through
-				return nil
-			}
 			return t.files.checkWriters(f.ino, through, 0)
 		})
 	})

@@ -48,7 +48,11 @@ func (t *Tree) OpenWriter(ino Ino) (f *File, err error) {
 }
 
 // StopWriting keeps the file open as a reader only.
-func (f *File) StopWriting() { f.shared.tree.files.dropWriter(f) }
+func (f *File) StopWriting() {
+	if f.writes.Swap(false) {
+		f.shared.tree.files.dropWriter(f)
+	}
+}
 
 // afterClosers repeats a step for as long as it meets a writer that may be closing.
 func afterClosers(step func() error) error {
@@ -73,6 +77,7 @@ func (fs *files) addWriter(f *File, partial bool) error {
 		}
 		fs.partials = append(fs.partials, f)
 	}
+	f.writes.Store(true)
 	f.shared.partial.Store(partial)
 	f.shared.writers = append(f.shared.writers, f)
 	return nil
