@@ -6,15 +6,17 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/larderfs/larder/internal/detach"
 )
 
 func TestAbandonedWorkIsBoundedAndLosesItsBuffer(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		pool, buffer, started := make(workers, 1), []byte{0}, make(chan bool, 2)
+		pool, buffer, started := make(detach.Workers, 1), []byte{0}, make(chan bool, 2)
 		for range 2 {
 			ctx, cancel := context.WithTimeout(t.Context(), time.Second)
 			lent := lend(buffer)
-			_, err := detach(ctx, pool, func() (int, error) {
+			_, err := detach.Do(ctx, pool, func() (int, error) {
 				started <- true
 				time.Sleep(time.Hour)
 				return 1, lent.copyIn([]byte{1}, 0)

@@ -12,6 +12,8 @@ import (
 	"sync/atomic"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/larderfs/larder/internal/detach"
 )
 
 const maxFolderWorkers = 4 * (maxReads + maxWrites)
@@ -19,14 +21,14 @@ const maxFolderWorkers = 4 * (maxReads + maxWrites)
 // folder is the backend for a NAS or a disk.
 type folder struct {
 	path    string
-	workers workers
+	workers detach.Workers
 
 	createByLink  atomic.Bool // the filesystem lacks RENAME_NOREPLACE
 	syncedFolders sync.Map    // names of the subfolders whose own entries are durable
 }
 
 func newFolder(path string) *folder {
-	return &folder{path: path, workers: make(workers, maxFolderWorkers)}
+	return &folder{path: path, workers: make(detach.Workers, maxFolderWorkers)}
 }
 
 // needsMarker reports whether an object is off limits until the remote has been set up.
@@ -58,7 +60,7 @@ func (f *folder) openRoot(needMarker bool) (*os.Root, error) {
 
 // withObject runs a read on an object's open file.
 func withObject[T any](ctx context.Context, f *folder, name string, read func(*os.File) (T, error)) (T, error) {
-	value, err := detach(ctx, f.workers, func() (none T, err error) {
+	value, err := detach.Do(ctx, f.workers, func() (none T, err error) {
 		root, err := f.openRoot(needsMarker(name))
 		if err != nil {
 			return none, err

@@ -9,6 +9,8 @@ import (
 	"os"
 	"strings"
 	"time"
+
+	"github.com/larderfs/larder/internal/detach"
 )
 
 const (
@@ -18,7 +20,7 @@ const (
 )
 
 func (f *folder) list(ctx context.Context, folder, after, _ string) (page, error) {
-	objects, err := detach(ctx, f.workers, func() ([]Object, error) {
+	objects, err := detach.Do(ctx, f.workers, func() ([]Object, error) {
 		root, err := f.openRoot(folder != "" && folder != KeysFolder)
 		if folder == "" && errors.Is(err, fs.ErrNotExist) {
 			return nil, nil

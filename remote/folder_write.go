@@ -10,6 +10,8 @@ import (
 	"path/filepath"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/larderfs/larder/internal/detach"
 )
 
 const (
@@ -56,7 +58,7 @@ func (f *folder) delete(ctx context.Context, name string) error {
 }
 
 func (f *folder) change(ctx context.Context, work func() error) error {
-	_, err := detach(ctx, f.workers, func() (struct{}, error) { return struct{}{}, work() })
+	_, err := detach.Do(ctx, f.workers, func() (struct{}, error) { return struct{}{}, work() })
 	return folderError(err)
 }
 

@@ -31,7 +31,7 @@ func Open(url string, o Options) (Store, error) {
 	if place.folder != "" {
 		return newClient(newFolder(place.folder), o), nil
 	}
-	return newClient(newBucket(place), o), nil
+	return newClient(newBucket(place.bucket), o), nil
 }
 
 // client makes a [Store] of a backend, by wrapping each request in the same layers.

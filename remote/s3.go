@@ -4,29 +4,38 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"strings"
-	"sync/atomic"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
-	awshttp "github.com/aws/aws-sdk-go-v2/aws/transport/http"
 	"github.com/aws/aws-sdk-go-v2/service/s3"
-)
 
-// A login page or a proxy's notice can come with status 200, and must not pass for success.
-var errNotS3 = errors.New("the endpoint's reply is not from S3; check the endpoint and any proxy")
+	"github.com/larderfs/larder/internal/s3client"
+)
 
 // bucket is the backend for S3.
 type bucket struct {
-	place      location
-	httpClient *awshttp.BuildableClient
-	session    atomic.Pointer[s3Session] // nil until first used
+	place  s3client.Place
+	client *s3client.Client
 }
 
-func newBucket(place location) *bucket {
-	return &bucket{place: place, httpClient: newHTTPClient()}
+func newBucket(place s3client.Place) *bucket {
+	return &bucket{place, s3client.New(place, s3client.Options{
+		HTTP: newHTTPClient(),
+		Wrap: func(next s3.HTTPClient) s3.HTTPClient { return meteredClient{next} },
+	})}
 }
 
-func (b *bucket) key(name string) *string { return new(folderPrefix(b.place.prefix) + name) }
+// connect returns a client that has credentials. It sends nothing to the bucket.
+func (b *bucket) connect(ctx context.Context) (*s3.Client, error) {
+	api, err := b.client.Connect(ctx)
+	if err != nil && ctx.Err() == nil {
+		return nil, fmt.Errorf("%w: %w", ErrDenied, err)
+	}
+	return api, err
+}
+
+func (b *bucket) key(name string) *string { return new(folderPrefix(b.place.Prefix) + name) }
 
 func (b *bucket) put(ctx context.Context, name string, data []byte) error {
 	return b.upload(ctx, name, data, nil)
@@ -43,7 +52,7 @@ func (b *bucket) upload(ctx context.Context, name string, data []byte, ifNoneMat
 	}
 	// The SDK cuts the transport off from the body before it returns, so data needs no loan.
 	out, err := api.PutObject(ctx, &s3.PutObjectInput{
-		Bucket:      &b.place.bucket,
+		Bucket:      &b.place.Bucket,
 		Key:         b.key(name),
 		Body:        bytes.NewReader(data),
 		IfNoneMatch: ifNoneMatch,
@@ -52,7 +61,7 @@ func (b *bucket) upload(ctx context.Context, name string, data []byte, ifNoneMat
 		return b.failure(err)
 	}
 	if out.ETag == nil {
-		return errNotS3
+		return s3client.ErrNotS3
 	}
 	return nil
 }
@@ -62,7 +71,7 @@ func (b *bucket) delete(ctx context.Context, name string) error {
 	if err != nil {
 		return err
 	}
-	if _, err = api.DeleteObject(ctx, &s3.DeleteObjectInput{Bucket: &b.place.bucket, Key: b.key(name)}); err == nil {
+	if _, err = api.DeleteObject(ctx, &s3.DeleteObjectInput{Bucket: &b.place.Bucket, Key: b.key(name)}); err == nil {
 		return nil
 	}
 	if err = b.failure(err); errors.Is(err, ErrNotFound) {
@@ -76,7 +85,7 @@ func (b *bucket) list(ctx context.Context, folder, after, token string) (page, e
 	if err != nil {
 		return page{}, err
 	}
-	in := &s3.ListObjectsV2Input{Bucket: &b.place.bucket, Prefix: b.key(folderPrefix(folder)), Delimiter: new("/")}
+	in := &s3.ListObjectsV2Input{Bucket: &b.place.Bucket, Prefix: b.key(folderPrefix(folder)), Delimiter: new("/")}
 	if token != "" {
 		in.ContinuationToken = &token
 	} else if after != "" {
@@ -87,7 +96,7 @@ func (b *bucket) list(ctx context.Context, folder, after, token string) (page, e
 		return page{}, b.failure(err)
 	}
 	if out.IsTruncated == nil {
-		return page{}, errNotS3
+		return page{}, s3client.ErrNotS3
 	}
 
 	var p page

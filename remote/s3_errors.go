@@ -5,35 +5,26 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
-	"regexp"
 	"strconv"
 	"time"
 
-	"github.com/aws/smithy-go"
-	smithyhttp "github.com/aws/smithy-go/transport/http"
+	"github.com/larderfs/larder/internal/s3client"
 )
 
 var errPastEnd = errors.New("the range starts past the object's end")
-
-// errorCodePattern fits S3's codes, such as NoSuchKey. Any other text from a server may echo a credential.
-var errorCodePattern = regexp.MustCompile(`^[A-Z][a-z][A-Za-z]{0,62}$`)
 
 // failure turns an error of the SDK into one of ours.
 func (b *bucket) failure(err error) error {
 	if transport, ok := errors.AsType[*url.Error](err); ok {
 		return fmt.Errorf("cannot reach the remote: %w", transport.Err)
 	}
-	failed, ok := errors.AsType[*smithyhttp.ResponseError](err)
-	if !ok || failed.Response == nil || failed.Response.Response == nil || failed.Response.StatusCode == 0 {
+	reply, code := s3client.Answer(err)
+	if reply == nil {
 		return err
 	}
-	code := ""
-	if api, ok := errors.AsType[smithy.APIError](err); ok && errorCodePattern.MatchString(api.ErrorCode()) {
-		code = api.ErrorCode()
-	}
-	err = statusError(failed.Response.StatusCode, code, failed.Response.Header)
+	err = statusError(reply.StatusCode, code, reply.Header)
 	if errors.Is(err, ErrDenied) {
-		b.forgetSession()
+		b.client.Forget()
 	}
 	return err
 }

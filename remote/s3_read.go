@@ -11,6 +11,8 @@ import (
 	awsmiddleware "github.com/aws/aws-sdk-go-v2/aws/middleware"
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 	smithyhttp "github.com/aws/smithy-go/transport/http"
+
+	"github.com/larderfs/larder/internal/s3client"
 )
 
 var (
@@ -24,14 +26,14 @@ func (b *bucket) download(ctx context.Context, name string, byteRange *string) (
 	if err != nil {
 		return nil, nil, err
 	}
-	out, err := api.GetObject(ctx, &s3.GetObjectInput{Bucket: &b.place.bucket, Key: b.key(name), Range: byteRange})
+	out, err := api.GetObject(ctx, &s3.GetObjectInput{Bucket: &b.place.Bucket, Key: b.key(name), Range: byteRange})
 	if err != nil {
 		return nil, nil, b.failure(err)
 	}
 	reply, isHTTP := awsmiddleware.GetRawResponse(out.ResultMetadata).(*smithyhttp.Response)
 	switch {
 	case !isHTTP || out.ETag == nil:
-		err = errNotS3
+		err = s3client.ErrNotS3
 	case reply.ContentLength < 0 && len(reply.TransferEncoding) == 0:
 		err = errNoLength
 	default:

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"strings"
 	"testing"
+
+	"github.com/larderfs/larder/internal/s3client"
 )
 
 var canonicalForms = map[string]string{
@@ -29,18 +31,18 @@ func TestBadURLsAreRefusedUnquoted(t *testing.T) {
 		"https://me:hunter2@host/":            errURLForm,
 		"nas/hunter2":                         errURLRelative,
 		"file://host/hunter2":                 errURLFile,
-		"s3://me:hunter2@b/p":                 errURLCredential,
-		"s3://me:hunter2/x@b/p":               errURLMalformed,
-		"s3://me:1/hunter2@b/p":               errURLBucket,
-		"s3:///p":                             errURLBucket,
-		"s3://b/p/../q":                       errURLPrefix,
-		"s3://b/p#hunter2":                    errURLMalformed,
-		"s3://b?hunter2=hunter2":              errURLParameter,
-		"s3://b?region=a&region=b":            errURLValue,
-		"s3://b?region=a/b":                   errURLRegion,
-		"s3://b?endpoint=host:9000":           errURLEndpoint,
-		"s3://b?endpoint=http://h?k=hunter2":  errURLEndpoint,
-		"s3://b?endpoint=http://me:hunter2@h": errURLCredential,
+		"s3://me:hunter2@b/p":                 s3client.ErrCredential,
+		"s3://me:hunter2/x@b/p":               s3client.ErrMalformed,
+		"s3://me:1/hunter2@b/p":               s3client.ErrBucket,
+		"s3:///p":                             s3client.ErrBucket,
+		"s3://b/p/../q":                       s3client.ErrPrefix,
+		"s3://b/p#hunter2":                    s3client.ErrMalformed,
+		"s3://b?hunter2=hunter2":              s3client.ErrParameter,
+		"s3://b?region=a&region=b":            s3client.ErrValue,
+		"s3://b?region=a/b":                   s3client.ErrRegion,
+		"s3://b?endpoint=host:9000":           s3client.ErrEndpoint,
+		"s3://b?endpoint=http://h?k=hunter2":  s3client.ErrEndpoint,
+		"s3://b?endpoint=http://me:hunter2@h": s3client.ErrCredential,
 	} {
 		if _, err := Canonical(url); !errors.Is(err, want) || strings.Contains(err.Error(), "hunter2") {
 			t.Errorf("Canonical(%q): %v; want: %v", url, err, want)

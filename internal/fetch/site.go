@@ -1,0 +1,230 @@
+package fetch
+
+import (
+	"bufio"
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"path"
+	"strings"
+	"time"
+
+	"github.com/klauspost/compress/gzip"
+
+	"github.com/larderfs/larder/internal/web"
+)
+
+// site is the backend for a web server.
+type site struct{ client *web.Client }
+
+func (s *site) close() { s.client.Close() }
+
+func (s *site) list(context.Context, string, func(Object) error) error { return ErrNoListing }
+
+// url keeps the base's query, which may hold a token.
+func (s *site) url(name string) *url.URL {
+	u := s.client.URL()
+	if name == "" {
+		return u
+	}
+	// A plus is escaped too: S3 and others take it for a space.
+	escaped := strings.NewReplacer("%2F", "/", "+", "%20").Replace(url.QueryEscape(name))
+	u.RawPath = strings.TrimSuffix(u.EscapedPath(), "/") + "/" + escaped
+	u.Path, _ = url.PathUnescape(u.RawPath) // both parts are well escaped
+	return u
+}
+
+func (s *site) send(ctx context.Context, method, name, byteRange string) (*http.Response, error) {
+	header := http.Header{"Accept-Encoding": {"identity"}}
+	if byteRange != "" {
+		header.Set("Range", byteRange)
+	}
+	reply, err := s.client.Do(ctx, method, s.url(name), header)
+	switch web.Status(err) {
+	case http.StatusNotFound, http.StatusGone:
+		err = kindError{err, ErrNotFound}
+	case http.StatusForbidden:
+		err = kindError{err, ErrDenied}
+	}
+	return reply, err
+}
+
+func (s *site) stat(ctx context.Context, name string) (Object, error) {
+	o, err := s.describe(ctx, name, http.MethodHead, "")
+	// Many servers route or sign GET alone, so only its refusal counts.
+	if web.Status(err) != 0 && !web.Passing(err) {
+		return s.probe(ctx, name)
+	}
+	return o, err
+}
+
+func (s *site) probe(ctx context.Context, name string) (Object, error) {
+	o, err := s.describe(ctx, name, http.MethodGet, rangeHeader(0, 1))
+	if web.Status(err) == http.StatusRequestedRangeNotSatisfiable || errors.Is(err, errWrongRange) { // as for an empty file
+		return s.describe(ctx, name, http.MethodGet, "")
+	}
+	return o, err
+}
+
+// describe waits out the second in which a file was written, if only its date tells versions apart.
+func (s *site) describe(ctx context.Context, name, method, byteRange string) (Object, error) {
+	o, young, err := s.describeOnce(ctx, name, method, byteRange)
+	if err != nil || !young {
+		return o, err
+	}
+	if err := web.Sleep(ctx, time.Second); err != nil {
+		return Object{}, err
+	}
+	if o, young, err = s.describeOnce(ctx, name, method, byteRange); young { // the date is just the server's clock
+		o.Version, o.Exact, o.Ranges = "", false, false
+	}
+	return o, err
+}
+
+func (s *site) describeOnce(ctx context.Context, name, method, byteRange string) (o Object, young bool, err error) {
+	reply, err := s.send(ctx, method, name, byteRange)
+	if status, ok := errors.AsType[*web.StatusError](err); ok && !web.Passing(err) && ledToFolder(name, status.URL) {
+		return Object{Name: path.Base(name), Folder: true}, false, nil
+	}
+	if err != nil {
+		return Object{}, false, err
+	}
+	defer reply.Body.Close()
+	if ledToFolder(name, reply.Request.URL) {
+		return Object{Name: path.Base(name), Folder: true}, false, nil
+	}
+	v := validatorsOf(reply.Header)
+	o = Object{Name: suggestedName(s.url(name), reply), Size: reply.ContentLength, Modified: v.modified, Version: v.version(), Exact: v.exact()}
+	switch {
+	case web.Encoding(reply.Header) != "":
+		o.Size = UnknownSize
+	case isPartial(reply):
+		r, ok := parseContentRange(reply.Header)
+		if !ok || r.first != 0 {
+			return Object{}, false, errWrongRange
+		}
+		o.Size, o.Ranges = r.size, true
+		_, _ = io.CopyN(io.Discard, reply.Body, 2) // to keep the connection
+	case method == http.MethodHead && o.Size == 0: // also what some servers say of any file
+		o.Size = UnknownSize
+	case method == http.MethodHead:
+		o.Ranges = strings.EqualFold(reply.Header.Get("Accept-Ranges"), "bytes")
+	}
+	o.Ranges = o.Ranges && o.Exact && o.Size != UnknownSize
+	return o, v.young(web.ServerTime(reply.Header)), nil
+}
+
+// ledToFolder reports whether the server added a slash to a name, as most do for a folder.
+func ledToFolder(name string, final *url.URL) bool {
+	return name != "" && strings.HasSuffix(final.Path, "/"+path.Base(name)+"/")
+}
+
+func (s *site) read(ctx context.Context, name string, o Object, offset, length int64) (*Body, error) {
+	byteRange := ""
+	if o.Ranges && length != ToEnd {
+		byteRange = rangeHeader(offset, length)
+	}
+	reply, err := s.send(ctx, http.MethodGet, name, byteRange)
+	if web.Status(err) == http.StatusRequestedRangeNotSatisfiable {
+		return nil, ErrChanged
+	}
+	if err != nil {
+		return nil, err
+	}
+	if byteRange != "" && isPartial(reply) && web.Encoding(reply.Header) != "" {
+		// Servers differ on whether that is a range of compressed bytes, or a compressed range.
+		_ = reply.Body.Close()
+		o.Ranges = false
+		return s.read(ctx, name, o, offset, length)
+	}
+	body, err := s.bodyOf(reply, name, o, offset, length)
+	if err != nil {
+		_ = reply.Body.Close() // the reply is useless already
+	}
+	return body, err
+}
+
+func (s *site) bodyOf(reply *http.Response, name string, o Object, offset, length int64) (*Body, error) {
+	if o.Version != "" && !validatorsOf(reply.Header).match(o.Version) {
+		return nil, ErrChanged
+	}
+	if !isGzipFile(reply, s.url(name).Path) {
+		if err := web.Decode(reply); err != nil {
+			return nil, err
+		}
+	}
+	return bodyOf(reply, o, offset, length)
+}
+
+// isGzipFile reports whether a server calls a .gz file's own compression its encoding. Undoing that would change the file.
+func isGzipFile(reply *http.Response, name string) bool {
+	const gzipMagic = "\x1f\x8b"
+	if extension := strings.ToLower(path.Ext(name)); web.Encoding(reply.Header) != "gzip" || extension != ".gz" && extension != ".tgz" {
+		return false
+	}
+	buffered := bufio.NewReaderSize(reply.Body, 128<<10) // room for any first block
+	reply.Body = readCloser{buffered, reply.Body}
+	start, err := buffered.Peek(buffered.Size())
+	if err != nil && !errors.Is(err, io.EOF) {
+		reply.Body = readCloser{failingReader{err}, reply.Body}
+	}
+	inner := make([]byte, len(gzipMagic))
+	if plain, err := gzip.NewReader(bytes.NewReader(start)); err == nil {
+		_, _ = io.ReadFull(plain, inner) // too short is no gzip either
+	}
+	return string(inner) != gzipMagic
+}
+
+type failingReader struct{ err error }
+
+func (r failingReader) Read([]byte) (int, error) { return 0, r.err }
+
+// validators are what a reply says of its version.
+type validators struct {
+	tag      string
+	weak     bool
+	modified time.Time
+}
+
+func validatorsOf(header http.Header) (v validators) {
+	v.tag, v.weak = strings.CutPrefix(header.Get("ETag"), "W/")
+	v.tag = strings.Trim(v.tag, `"`)
+	if web.Encoding(header) != "" {
+		v.tag = strings.TrimSuffix(v.tag, "-"+web.Encoding(header))
+	}
+	if modified, err := http.ParseTime(header.Get("Last-Modified")); err == nil && modified.Unix() > 0 {
+		v.modified = modified
+	}
+	return v
+}
+
+func (v validators) strong() bool { return v.tag != "" && !v.weak }
+func (v validators) exact() bool  { return v.strong() || !v.modified.IsZero() }
+
+func (v validators) version() string {
+	switch {
+	case v.strong():
+		return tagVersion(v.tag)
+	case !v.modified.IsZero():
+		return fmt.Sprintf("%d %+q", v.modified.Unix(), v.tag)
+	case v.tag != "":
+		return fmt.Sprintf("weak %+q", v.tag)
+	}
+	return ""
+}
+
+func tagVersion(tag string) string { return fmt.Sprintf("%+q", strings.Trim(tag, `"`)) }
+
+// match allows for servers that weaken a tag when they compress.
+func (v validators) match(version string) bool {
+	return version == v.version() || v.tag != "" && version == tagVersion(v.tag)
+}
+
+// young reports whether the file could change again and keep its date.
+func (v validators) young(now time.Time) bool {
+	return !v.strong() && v.modified.Unix() == now.Unix()
+}
