@@ -25,7 +25,7 @@ func statusOf(err error) fuse.Status {
 		return fuse.OK
 	}
 	if errno, ok := errors.AsType[syscall.Errno](err); ok {
-		return fuse.Status(errno)
+		return hostStatus(errno)
 	}
 	return fuse.EIO
 }

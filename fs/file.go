@@ -126,11 +126,11 @@ func (f *rawFS) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 
 func (f *rawFS) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
 	file, offset, length := f.files.get(in.Fh), int64(in.Offset), int64(in.Length)
-	keepSize := in.Mode&unix.FALLOC_FL_KEEP_SIZE != 0
-	switch in.Mode &^ unix.FALLOC_FL_KEEP_SIZE {
+	keepSize := in.Mode&fallocKeepSize != 0
+	switch in.Mode &^ fallocKeepSize {
 	case 0:
 		return statusOf(file.Allocate(offset, length, keepSize))
-	case unix.FALLOC_FL_PUNCH_HOLE:
+	case fallocPunchHole:
 		return statusOf(file.PunchHole(offset, length))
 	}
 	return fuse.ENOTSUP

@@ -11,14 +11,11 @@ import (
 	"fmt"
 	"log"
 	"log/slog"
-	"os"
 	"runtime/debug"
-	"strconv"
 	"strings"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
-	"golang.org/x/sys/unix"
 
 	"github.com/larderfs/larder/cache/tree"
 )
@@ -97,22 +94,20 @@ func (f *FS) Mount(dir string, allowOther bool) (unmounted <-chan struct{}, err 
 
 func (f *FS) mountOptions(allowOther bool) *fuse.MountOptions {
 	options := []string{"default_permissions"}
-	flags := uintptr(unix.MS_NOSUID | unix.MS_NODEV | unix.MS_NOATIME)
 	if f.readOnly {
-		options, flags = append(options, "ro"), flags|unix.MS_RDONLY
+		options = append(options, "ro")
 	}
 	return &fuse.MountOptions{
 		Name: Subtype, FsName: f.cacheDir, Options: options, AllowOther: allowOther,
-		DirectMount: true, DirectMountFlags: flags,
+		DirectMount: true, DirectMountFlags: mountFlags(f.readOnly),
 		// Wide, so that requests which wait for the remote leave room for those that do not.
 		MaxWrite: maxRequest, MaxBackground: 1024, MaxInflightRequestBytes: 96 * maxRequest,
 		DisableSplice: true, EnableSymlinkCaching: true,
 		// Only this mount changes files, so the kernel's pages stay right.
 		ExplicitDataCacheControl: true,
-		// Spares a query for security.capability at each write, and lets a file be mapped while it downloads.
-		ExtraCapabilities: fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_DIRECT_IO_ALLOW_MMAP,
-		Logger:            log.New(libraryLog{f.log}, "", 0),
-		PanicHandler:      f.crash,
+		ExtraCapabilities:        hostCapabilities,
+		Logger:                   log.New(libraryLog{f.log}, "", 0),
+		PanicHandler:             f.crash,
 	}
 }
 
@@ -128,15 +123,6 @@ type libraryLog struct{ log *slog.Logger }
 func (l libraryLog) Write(p []byte) (int, error) {
 	l.log.Debug("a FUSE request was not understood or not answered")
 	return len(p), nil
-}
-
-// widenReadAhead lets the kernel ask for whole chunks. Only root may; others get its default.
-func widenReadAhead(dir string) {
-	var stat unix.Statx_t
-	if unix.Statx(unix.AT_FDCWD, dir, unix.AT_STATX_DONT_SYNC, 0, &stat) == nil {
-		setting := fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", stat.Dev_major, stat.Dev_minor)
-		_ = os.WriteFile(setting, []byte(strconv.Itoa(maxRequest>>10)), 0)
-	}
 }
 
 // Sync makes all that the kernel has handed over durable, and gives the room of deleted data back.

@@ -5,7 +5,6 @@ import (
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
-	"golang.org/x/sys/unix"
 
 	"github.com/larderfs/larder/cache/tree"
 	"github.com/larderfs/larder/cache/view"
@@ -107,7 +106,7 @@ func (f *rawFS) Rmdir(interrupted <-chan struct{}, in *fuse.InHeader, name strin
 }
 
 var renameModes = map[uint32]tree.RenameMode{
-	0: tree.Replace, unix.RENAME_NOREPLACE: tree.NoReplace, unix.RENAME_EXCHANGE: tree.Exchange,
+	0: tree.Replace, renameNoReplace: tree.NoReplace, renameExchange: tree.Exchange,
 }
 
 func (f *rawFS) Rename(interrupted <-chan struct{}, in *fuse.RenameIn, from, to string) fuse.Status {

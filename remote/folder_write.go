@@ -133,7 +133,7 @@ func writePieces(ctx context.Context, file *os.File, data *loan) error {
 // publishUnlessTaken learns at its first use which way works: NFS has only links, and exFAT only the rename.
 func (f *folder) publishUnlessTaken(dir int, temporary, final string) error {
 	if !f.createByLink.Load() {
-		err := unix.Renameat2(dir, temporary, dir, final, unix.RENAME_NOREPLACE)
+		err := renameUnlessTaken(dir, temporary, final)
 		if !isUnsupported(err) {
 			return createError("rename", err)
 		}

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
-	"os"
 	"syscall"
 	"testing"
 )
@@ -260,32 +259,4 @@ func TestEvictionTakesTheFoldersThatItEmpties(t *testing.T) {
 	if s.has("0") || !s.has("9/in/file") {
 		t.Error("an emptied folder stayed, or the newest file went")
 	}
-}
-
-// The simulated disk cannot fill under bbolt, so this takes a real one.
-func TestManySmallFilesCanGoFromAFullDisk(t *testing.T) {
-	sweep(t)
-	t.Parallel()
-	small := t.TempDir()
-	if err := syscall.Mount("tmpfs", small, "tmpfs", 0, "size=16m"); err != nil {
-		if os.Getenv("CI") == "true" {
-			t.Fatal(err)
-		}
-		t.Skip("only root can mount a small disk")
-	}
-	defer func() { must(t, syscall.Unmount(small, syscall.MNT_DETACH)) }()
-	s := &store{t: t}
-	open := func() {
-		var err error
-		s.Tree, err = openDir(small, Options{MaxSize: 1 << 30})
-		must(t, err)
-	}
-	open()
-	if count := s.fill("a", 1000); count < 3000 {
-		t.Fatalf("only %d files fit", count)
-	}
-	must(t, errors.Join(s.index.Abandon(), s.unlock()))
-	s.packs.Close()
-	open()
-	must(t, errors.Join(s.removeAll(Root), s.put("large", noise(1, 6*mib)), s.Close()))
 }

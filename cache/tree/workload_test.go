@@ -113,12 +113,10 @@ func (w *workload) changeContent() operation {
 		return op
 	case 2:
 		return onFile(fmt.Sprint("punch ", offset, length), name, func(f *File) error { return f.PunchHole(offset, length) },
-			func(f *os.File) error {
-				return unix.Fallocate(int(f.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, offset, length)
-			})
+			func(f *os.File) error { return hostPunch(f, offset, length) })
 	case 3:
 		return onFile(fmt.Sprint("allocate ", offset, length), name, func(f *File) error { return f.Allocate(offset, length, false) },
-			func(f *os.File) error { return unix.Fallocate(int(f.Fd()), 0, offset, length) })
+			func(f *os.File) error { return hostAllocate(f, offset, length) })
 	}
 	return writeOp(name, w.data(length), offset)
 }
@@ -155,9 +153,7 @@ func (w *workload) changeNames() operation {
 		mode := RenameMode(w.IntN(3))
 		return at(fmt.Sprint("rename", mode), true, func(t *Tree, folder Ino, last string) error {
 			return t.at(other, func(to Ino, toName string) error { return t.Rename(folder, last, to, toName, mode) })
-		}, func(p, other string) error {
-			return unix.Renameat2(unix.AT_FDCWD, p, unix.AT_FDCWD, other, []uint{0, unix.RENAME_NOREPLACE, unix.RENAME_EXCHANGE}[mode])
-		})
+		}, func(p, other string) error { return hostRename(p, other, mode) })
 	case 8:
 		mode := 0o700 | w.Uint32N(0o100)
 		return at("chmod", true, func(t *Tree, folder Ino, last string) error {
@@ -213,7 +209,7 @@ func (w *workload) snapshot(t *testing.T) string {
 		}
 		var stat unix.Stat_t
 		err = errors.Join(err, unix.Lstat(p, &stat))
-		lines = append(lines, describe(p[len(w.plain)+1:], stat.Mode, uint32(stat.Nlink), content))
+		lines = append(lines, describe(p[len(w.plain)+1:], uint32(stat.Mode), uint32(stat.Nlink), content)) //nolint:unconvert // narrower on macOS
 		return err
 	}))
 	slices.Sort(lines)

@@ -110,7 +110,7 @@ func readFileStatus(path, resolved string) (status fileStatus, err error) {
 		return string(value[:n])
 	}
 	status = fileStatus{path, read(fs.XattrState), read(fs.XattrUnsent) == "1", read(fs.XattrPinned) == "1"}
-	if errors.Is(err, unix.ENODATA) { // FIFOs and the like have nothing to fetch
+	if errors.Is(err, errNoAttribute) { // FIFOs and the like have nothing to fetch
 		return fileStatus{Path: path, State: "cached"}, nil
 	}
 	return status, err

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/sys/unix"
 
 	"github.com/larderfs/larder/cmd/larder/internal/control"
 	"github.com/larderfs/larder/cmd/larder/internal/mounts"
@@ -85,7 +84,7 @@ func askBacklog(m mounts.Mount) *control.Backlog {
 func syncBoth(ctx context.Context, m mounts.Mount) error {
 	var kernelErr error
 	if root, err := os.Open(m.Point); err == nil { // else it is dead or not ours, which the call tells
-		kernelErr = errors.Join(unix.Syncfs(int(root.Fd())), root.Close())
+		kernelErr = errors.Join(syncFilesystem(root), root.Close())
 	}
 	reply, err := call(ctx, m, control.Request{Op: control.Sync})
 	if err == nil {

@@ -58,7 +58,7 @@ func (h *Host) claim() error {
 		return err
 	}
 	// Network filesystems report their transfer size here, not their blocks.
-	h.block = min(max(volume.Bsize, 4<<10), 64<<10)
+	h.block = min(max(int64(volume.Bsize), 4<<10), 64<<10) //nolint:unconvert // narrower on macOS
 	return nil
 }
 
@@ -192,12 +192,6 @@ func (h hostFile) Size() (int64, error) {
 		return 0, wrap(err)
 	}
 	return info.Size(), nil
-}
-
-func (h hostFile) Allocate(size int64) error { return wrap(unix.Fallocate(int(h.f.Fd()), 0, 0, size)) }
-
-func (h hostFile) Punch(offset, length int64) error {
-	return wrap(unix.Fallocate(int(h.f.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, offset, length))
 }
 
 func (h hostFile) NextData(offset int64) (int64, error) {

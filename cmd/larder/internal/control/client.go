@@ -58,7 +58,7 @@ type exitWatch int
 
 func watchExit(conn *net.UnixConn) exitWatch {
 	if peer, err := peerOf(conn); err == nil {
-		if fd, err := unix.PidfdOpen(int(peer.Pid), 0); err == nil {
+		if fd, err := openExit(peer.pid); err == nil {
 			return exitWatch(fd)
 		}
 	}

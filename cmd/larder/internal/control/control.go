@@ -4,32 +4,21 @@ package control
 
 import (
 	"errors"
-	"fmt"
 	"net"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/larderfs/larder/cache/tree"
 )
 
 const socketName = tree.SidePrefix + "sock"
 
-// viaShortPath reaches the socket through its folder's descriptor: a socket's
-// path is at most 107 bytes, and a cache folder's may be longer.
-func viaShortPath(cacheDir string, use func(*net.UnixAddr) error) error {
-	folder, err := unix.Open(cacheDir, unix.O_PATH|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
-	if err != nil {
-		return err
-	}
-	address := &net.UnixAddr{Net: "unix", Name: fmt.Sprintf("/proc/self/fd/%d/%s", folder, socketName)}
-	return errors.Join(use(address), unix.Close(folder))
-}
+// process is the other end of a connection.
+type process struct{ pid, uid int }
 
-func peerOf(conn *net.UnixConn) (peer *unix.Ucred, err error) {
+func peerOf(conn *net.UnixConn) (peer process, err error) {
 	raw, err := conn.SyscallConn()
 	if err != nil {
-		return nil, err
+		return peer, err
 	}
-	controlErr := raw.Control(func(fd uintptr) { peer, err = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED) })
+	controlErr := raw.Control(func(fd uintptr) { peer, err = socketPeer(int(fd)) })
 	return peer, errors.Join(controlErr, err)
 }

@@ -65,7 +65,7 @@ func (s *Server) Serve(handle Handler) {
 
 func serve(conn *net.UnixConn, handle Handler) {
 	defer conn.Close()
-	if peer, err := peerOf(conn); err != nil || (peer.Uid != 0 && int(peer.Uid) != os.Geteuid()) {
+	if peer, err := peerOf(conn); err != nil || (peer.uid != 0 && peer.uid != os.Geteuid()) {
 		return
 	}
 	e := &Exchange{conn: conn}

@@ -4,7 +4,6 @@ import (
 	"encoding/gob"
 	"errors"
 	"fmt"
-	"math"
 	"os"
 	"os/exec"
 	"slices"
@@ -32,8 +31,7 @@ func Detach(job Job, ready Ready) error {
 	if err != nil {
 		return err
 	}
-	// Whoever waits for a pipe that we inherited must not wait for the daemon. Old kernels lack this.
-	_ = unix.CloseRange(3, math.MaxUint32, unix.CLOSE_RANGE_CLOEXEC)
+	keepDescriptorsFromChildren() // whoever waits for a pipe that we inherited must not wait for the daemon
 	child := exec.Command(self, ChildCommand, job.Point)
 	child.Env = slices.DeleteFunc(os.Environ(), func(v string) bool {
 		return strings.HasPrefix(v, secret.Variable+"=") || strings.HasPrefix(v, secret.NewVariable+"=")

@@ -3,20 +3,14 @@ package mounts
 
 import (
 	"errors"
-	"fmt"
 	"io/fs"
 	"os"
-	"os/exec"
 	"path/filepath"
-	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
-
-	larderfs "github.com/larderfs/larder/fs"
 )
 
 // ErrBusy means that a process still uses the mount.
@@ -27,42 +21,6 @@ type Mount struct {
 	Point    string
 	CacheDir string
 	Owner    int
-}
-
-// List returns all Larder mounts, the oldest first.
-func List() ([]Mount, error) {
-	table, err := os.ReadFile("/proc/self/mountinfo")
-	if err != nil {
-		return nil, fmt.Errorf("reading the table of mounts: %w", err)
-	}
-	return parse(string(table)), nil
-}
-
-// parse reads lines of: id parent device root point options [tags…] - type source options.
-func parse(table string) (found []Mount) {
-	for line := range strings.Lines(table) {
-		before, after, _ := strings.Cut(strings.TrimSuffix(line, "\n"), " - ")
-		place, what := strings.Split(before, " "), strings.Split(after, " ")
-		if len(place) < 5 || len(what) < 3 || what[0] != "fuse."+larderfs.Subtype {
-			continue
-		}
-		m := Mount{Point: unescape(place[4]), CacheDir: unescape(what[1])}
-		for option := range strings.SplitSeq(what[2], ",") {
-			if id, ok := strings.CutPrefix(option, "user_id="); ok {
-				m.Owner, _ = strconv.Atoi(id) // the kernel writes a number
-			}
-		}
-		found = append(found, m)
-	}
-	return found
-}
-
-var escaped = regexp.MustCompile(`\\[0-3][0-7]{2}`)
-
-func unescape(field string) string {
-	return escaped.ReplaceAllStringFunc(field, func(octal string) string {
-		return string([]byte{(octal[1]-'0')<<6 | (octal[2]-'0')<<3 | (octal[3] - '0')})
-	})
 }
 
 // RealPath resolves the links of an absolute path, whose end may be missing or a dead mount.
@@ -118,46 +76,8 @@ func (m Mount) Dead() bool {
 	}()
 	select {
 	case err := <-answer:
-		return errors.Is(err, unix.ENOTCONN) || errors.Is(err, unix.ECONNABORTED)
+		return isDead(err)
 	case <-time.After(5 * time.Second):
 		return false
 	}
-}
-
-// Unmount unmounts a mount point, or fails with [ErrBusy]. With detach it goes even if it is in use.
-func Unmount(point string, detach bool) error {
-	flags, option := unix.UMOUNT_NOFOLLOW, "-u"
-	if detach {
-		flags, option = flags|unix.MNT_DETACH, "-uz"
-	}
-	err := unix.Unmount(point, flags)
-	if errors.Is(err, unix.EBUSY) {
-		return ErrBusy
-	} else if !errors.Is(err, unix.EPERM) {
-		return err
-	}
-	helper, err := Helper()
-	if err != nil {
-		return err
-	}
-	command := exec.Command(helper, option, "--", point)
-	command.Env = append(os.Environ(), "LC_ALL=C")
-	switch output, err := command.CombinedOutput(); {
-	case err == nil:
-		return nil
-	case strings.Contains(string(output), "resource busy"):
-		return ErrBusy
-	default:
-		return fmt.Errorf("%s (%w)", strings.TrimSpace(string(output)), err)
-	}
-}
-
-// Helper returns the program through which an ordinary user mounts.
-func Helper() (string, error) {
-	for _, name := range []string{"fusermount3", "/bin/fusermount3", "fusermount", "/bin/fusermount"} {
-		if path, err := exec.LookPath(name); err == nil {
-			return path, nil
-		}
-	}
-	return "", errors.New("fusermount3 is missing, and only root can mount without it; install the package fuse3")
 }
