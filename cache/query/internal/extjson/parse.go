@@ -16,8 +16,8 @@ import (
 	"github.com/larderfs/larder/internal/textfile"
 )
 
-// MaxDepth is how deep objects and arrays may nest.
-const MaxDepth = 200
+// MaxDepth is how deep objects and arrays may nest: more than MongoDB allows, as Extended JSON adds levels.
+const MaxDepth = 256
 
 // An Error is a fault in a text, and its place.
 type Error struct {

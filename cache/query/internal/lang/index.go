@@ -2,6 +2,7 @@ package lang
 
 import (
 	"cmp"
+	"iter"
 	"slices"
 
 	"github.com/larderfs/larder/cache/query/internal/match"
@@ -26,6 +27,7 @@ type entry[K comparable] struct {
 	id           K
 	count, added int64
 	filter       *match.Filter
+	demands      match.Demands
 	fields       *projection
 	sorted       bool
 	usesText     bool
@@ -47,7 +49,7 @@ func (x *Index[K]) Add(id K, q *Query, count int64) {
 	}
 	x.added++
 	ph := q.phases[0]
-	e := &entry[K]{id, count, x.added, ph.filter, q.widened, ph.order != nil, ph.filter.ComparesText(), ph.isWindow()}
+	e := &entry[K]{id, count, x.added, ph.filter, ph.filter.Demands(), q.widened, ph.order != nil, ph.filter.ComparesText(), ph.isWindow()}
 	i, _ := slices.BinarySearchFunc(x.entries, e, (*entry[K]).compare)
 	x.entries, x.byID[id] = slices.Insert(x.entries, i, e), e
 }
@@ -129,10 +131,7 @@ func (f *finder[K]) find() []K {
 		sample = filter
 	}
 	var partial *entry[K]
-	for _, e := range f.entries {
-		if !f.prove((*match.Prover).Follows, sample, e) {
-			continue
-		}
+	for e := range f.holding(sample) {
 		obstacle := f.obstacle(e)
 		if obstacle == none && partial == nil {
 			partial = e
@@ -153,11 +152,11 @@ func (f *finder[K]) find() []K {
 func (f *finder[K]) combine(filter *match.Filter, first *entry[K]) (ids []K) {
 	chosen := []*entry[K]{first}
 	for open := f.gap(filter, chosen); open != nil; open = f.gap(filter, chosen) {
-		i := slices.IndexFunc(f.entries, func(e *entry[K]) bool { return f.prove((*match.Prover).Follows, open, e) && f.obstacle(e) == none })
-		if i < 0 || len(chosen) == maxCombined || slices.Contains(chosen, f.entries[i]) {
+		next := f.smallestHolding(open)
+		if next == nil || len(chosen) == maxCombined || slices.Contains(chosen, next) {
 			return nil
 		}
-		chosen = append(chosen, f.entries[i])
+		chosen = append(chosen, next)
 	}
 	for i := len(chosen) - 2; i >= 0; i-- {
 		if fewer := slices.Delete(slices.Clone(chosen), i, i+1); f.gap(filter, fewer) == nil {
@@ -168,6 +167,27 @@ func (f *finder[K]) combine(filter *match.Filter, first *entry[K]) (ids []K) {
 		ids = append(ids, e.id)
 	}
 	return ids
+}
+
+// holding yields the answers whose filter holds one case of the query's, smallest first.
+func (f *finder[K]) holding(one *match.Filter) iter.Seq[*entry[K]] {
+	return func(yield func(*entry[K]) bool) {
+		offers := one.Offers()
+		for _, e := range f.entries {
+			if offers.Meet(e.demands) && f.prove((*match.Prover).Follows, one, e) && !yield(e) {
+				return
+			}
+		}
+	}
+}
+
+func (f *finder[K]) smallestHolding(one *match.Filter) *entry[K] {
+	for e := range f.holding(one) {
+		if f.obstacle(e) == none {
+			return e
+		}
+	}
+	return nil
 }
 
 // obstacle tells what, apart from its filter, keeps an answer from being used.

@@ -11,8 +11,8 @@ import (
 
 // These bound the time and memory that a query's patterns take to compile.
 const (
-	maxPatterns     = 1000
-	maxPatternBytes = 2 << 20
+	maxPatternWeight = 500_000
+	weightOfAny      = 50
 )
 
 func (p *Parser) regexOperator(at Filter, doc value.Value) *Filter {
@@ -47,20 +47,19 @@ func (p *Parser) regexOperator(at Filter, doc value.Value) *Filter {
 }
 
 func (p *Parser) regex(at Filter, place value.Value, pattern, options string) *Filter {
-	if p.patterns++; p.patterns > maxPatterns || p.patternBytes > maxPatternBytes {
-		p.Decline(place, "$regex with so many patterns")
+	if p.patternWeight > maxPatternWeight {
+		p.Decline(place, "$regex with so many or so large patterns")
 		return All()
 	}
 	compiled, err := pcre.Compile(pattern, options)
-	switch {
+	switch p.patternWeight += weightOfAny + compiled.Weight; {
 	case err == nil:
-		p.patternBytes += len(compiled.String())
 	case err.Invalid:
 		p.Fail(place, "invalid $regex: %s", err.Cause)
 	default:
 		p.Decline(place, "$regex with "+err.Cause)
 	}
-	at.op, at.pattern, at.operand = regex, compiled, value.Value{Type: bson.TypeRegex, Data: []byte(pattern + "\x00" + options + "\x00")}
+	at.op, at.pattern, at.operand = regex, compiled.Regexp, value.Value{Type: bson.TypeRegex, Data: []byte(pattern + "\x00" + options + "\x00")}
 	return &at
 }
 
@@ -151,6 +150,9 @@ func (p *Parser) positions(name string, v value.Value) (positions []int64) {
 		_, mask = v.Binary()
 	default:
 		mask = value.Int64(p.Count(name, v, 0, math.MaxInt64)).Data
+	}
+	if !p.afford(v, len(mask)/8) {
+		return nil
 	}
 	for position := range int64(len(mask)) * 8 {
 		if mask[position/8]>>(position%8)&1 != 0 {

@@ -1,6 +1,7 @@
 package match
 
 import (
+	"bytes"
 	"fmt"
 	"slices"
 	"strings"
@@ -22,7 +23,7 @@ type Parser struct {
 	Invalid  *Note // MongoDB would refuse the query
 	Declined *Note // only MongoDB can answer it; Cause names the feature
 
-	patterns, patternBytes int
+	conditions, patternWeight int
 }
 
 // Fail notes that the query is invalid.
@@ -37,6 +38,16 @@ func (p *Parser) Decline(at value.Value, feature string) {
 	if p.Declined == nil {
 		p.Declined = &Note{at, feature}
 	}
+}
+
+// maxConditions bounds the memory of a parsed filter. Each field, operator and branch is one; the values of a $in are free.
+const maxConditions = 50_000
+
+func (p *Parser) afford(at value.Value, conditions int) bool {
+	if p.conditions += conditions; p.conditions > maxConditions && p.Declined == nil {
+		p.Decline(at, fmt.Sprintf("a filter of over %d conditions", maxConditions))
+	}
+	return p.conditions <= maxConditions
 }
 
 // Name returns a name from a query, fit for a message.
@@ -65,7 +76,7 @@ func (p *Parser) Filter(doc value.Value) *Filter {
 		return All()
 	}
 	var parts []*Filter
-	for f := doc.Fields(); f.Next(); {
+	for f := doc.Fields(); f.Next() && p.afford(f.Value, 1+bytes.Count(f.Name, []byte("."))/8); {
 		name := string(f.Name)
 		if strings.HasPrefix(name, "$") && !IsReferenceField(name) {
 			parts = append(parts, p.pathless(name, f.Value))
@@ -115,7 +126,7 @@ func (p *Parser) filters(name string, list value.Value) (parts []*Filter) {
 		p.Fail(list, "%s needs an array of one or more filters", name)
 		return nil
 	}
-	for f := list.Fields(); f.Next(); {
+	for f := list.Fields(); f.Next() && p.afford(f.Value, 1); {
 		parts = append(parts, p.Filter(f.Value))
 	}
 	return parts
@@ -125,7 +136,7 @@ func (p *Parser) filters(name string, list value.Value) (parts []*Filter) {
 func (p *Parser) operators(at Filter, doc value.Value) *Filter {
 	var parts []*Filter
 	patternSeen := false
-	for f := doc.Fields(); f.Next(); {
+	for f := doc.Fields(); f.Next() && p.afford(f.Value, 1); {
 		if name := string(f.Name); name != "$regex" && name != "$options" {
 			parts = append(parts, p.operator(at, name, f.Value))
 		} else if !patternSeen {
@@ -214,7 +225,7 @@ func (p *Parser) equals(at Filter, values ...value.Value) *Filter {
 // oneOf is equals, but takes regular expressions as patterns.
 func (p *Parser) oneOf(at Filter, values ...value.Value) *Filter {
 	var parts []*Filter
-	var literals []value.Value
+	literals := make([]value.Value, 0, len(values))
 	for _, v := range values {
 		if v.Type == bson.TypeRegex {
 			pattern, options := v.Regex()
@@ -227,69 +238,4 @@ func (p *Parser) oneOf(at Filter, values ...value.Value) *Filter {
 		parts = slices.Insert(parts, 0, p.equals(at, literals...))
 	}
 	return Any(parts...)
-}
-
-func (p *Parser) elements(name string, list value.Value) (values []value.Value) {
-	if !list.IsArray() {
-		p.Fail(list, "%s needs an array", name)
-		return nil
-	}
-	for f := list.Fields(); f.Next(); {
-		values = append(values, f.Value)
-	}
-	return values
-}
-
-func (p *Parser) in(at Filter, name string, list value.Value) *Filter {
-	values := p.elements(name, list)
-	for _, v := range values {
-		if isOperators(v) && !isReference(v) {
-			p.Fail(v, "%s takes values and /patterns/, not the operator %s", name, Name(v.FirstName()))
-		}
-	}
-	return p.oneOf(at, values...)
-}
-
-func (p *Parser) all(at Filter, list value.Value) *Filter {
-	values := p.elements("$all", list)
-	if len(values) == 0 {
-		return Any()
-	}
-	var parts []*Filter
-	ofElements := values[0].FirstName() == "$elemMatch"
-	for _, v := range values {
-		switch name := v.FirstName(); {
-		case ofElements && name == "$elemMatch":
-			parts = append(parts, p.elemMatch(at, v.Get(name)))
-		case ofElements || isFieldOperator(name):
-			p.Fail(v, "$all takes either values or only $elemMatch objects")
-		default:
-			parts = append(parts, p.oneOf(at, v))
-		}
-	}
-	return All(parts...)
-}
-
-// isFieldOperator leaves out $not, as MongoDB does inside $all.
-func isFieldOperator(name string) bool {
-	return slices.Contains(fieldOperators, name) || slices.Contains(serverFieldOperators, name)
-}
-
-var fieldOperators = strings.Fields(`$eq $ne $lt $lte $gt $gte $in $nin $exists $type $size $mod $regex $options $all $elemMatch
-	$bitsAllSet $bitsAllClear $bitsAnySet $bitsAnyClear`)
-
-func (p *Parser) elemMatch(at Filter, doc value.Value) *Filter {
-	if !doc.IsDocument() {
-		p.Fail(doc, "$elemMatch needs an object")
-		return All()
-	}
-	first := doc.FirstName()
-	ofFields := !isOperators(doc) || slices.Contains(localOperators, first) || slices.Contains(serverOperators, first) ||
-		slices.ContainsFunc(referenceFields, func(name string) bool { return doc.Get(name).Type != value.Missing })
-	if ofFields {
-		at.op, at.inner = elementFields, p.Filter(doc)
-	} else {
-		at.op, at.inner = elementValue, p.operators(Filter{}, doc)
-	}
-	return &at
 }

@@ -40,10 +40,7 @@ func (p *Prover) gap(given, goal *Filter, depth int) *Filter {
 	if p.Follows(given, goal) {
 		return nil
 	}
-	facts := []*Filter{given}
-	if given.op == and {
-		facts = given.parts
-	}
+	facts := given.facts()
 	i := p.choose(facts, goal)
 	if i < 0 || depth == maxSplits {
 		return given
@@ -59,6 +56,14 @@ func (p *Prover) gap(given, goal *Filter, depth int) *Filter {
 		}
 	}
 	return nil
+}
+
+// facts returns filters that all hold where f does.
+func (f *Filter) facts() []*Filter {
+	if f.op == and {
+		return f.parts
+	}
+	return []*Filter{f}
 }
 
 // choose returns the fact to split into cases, or -1. It prefers one about a field that goal tests.

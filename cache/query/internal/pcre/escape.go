@@ -120,7 +120,8 @@ func (t *translator) class() set {
 			}
 		}
 		if s != nil {
-			named = append(named, s...).merged()
+			named = append(named, s...)
+			t.weigh(len(s) / spansPerWeight)
 		} else {
 			literals = append(literals, span{low, high})
 		}

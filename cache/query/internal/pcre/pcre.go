@@ -13,7 +13,7 @@ import (
 const (
 	maxLength  = 16384 // bytes; versions of MongoDB differ on longer patterns
 	maxNesting = 100
-	maxClasses = 256 << 10 // bytes of classes spelled out; \p{L} takes 12 KiB
+	maxWeight  = 50_000
 	maxRepeat  = 65535
 )
 
@@ -25,8 +25,14 @@ type Error struct {
 
 func (e *Error) Error() string { return e.Cause }
 
+// A Pattern is a translated pattern.
+type Pattern struct {
+	*regexp.Regexp
+	Weight int // roughly its instructions, with repeats written out
+}
+
 // Compile translates a pattern with MongoDB's options.
-func Compile(pattern, options string) (*regexp.Regexp, *Error) {
+func Compile(pattern, options string) (Pattern, *Error) {
 	t := translator{rest: strings.TrimPrefix(pattern, "(*UTF)"), names: map[string]bool{}}
 	for _, option := range options {
 		if option != 'u' && !t.set(option, true) {
@@ -45,13 +51,13 @@ func Compile(pattern, options string) (*regexp.Regexp, *Error) {
 		t.decline(lineStartAlone)
 	}
 	if t.err != nil {
-		return nil, t.err
+		return Pattern{Weight: t.weight}, t.err
 	}
 	compiled, err := regexp.Compile(whole.text)
 	if err != nil {
-		return nil, &Error{Cause: "too many repeats"}
+		return Pattern{Weight: t.weight}, &Error{Cause: tooLarge}
 	}
-	return compiled, nil
+	return Pattern{compiled, t.weight}, nil
 }
 
 // A piece is part of a translation, and what must hold around it for it to be exact.
@@ -66,6 +72,7 @@ type piece struct {
 }
 
 const (
+	tooLarge       = "too many repeats or classes"
 	endInside      = "a $ that is not at the end"
 	lineStartAlone = "a multi-line ^ that no character has to follow"
 )
@@ -94,7 +101,7 @@ type translator struct {
 	rest    string
 	quoting bool // between \Q and \E
 	depth   int
-	spelled int
+	weight  int
 	names   map[string]bool
 	err     *Error
 }
@@ -172,7 +179,7 @@ func (t *translator) alternatives() piece {
 func (t *translator) sequence() (all piece) {
 	var text strings.Builder
 	for t.skip(); t.rest != "" && (t.quoting || t.rest[0] != '|' && t.rest[0] != ')'); t.skip() {
-		one := t.quantified(t.atom())
+		one := t.quantified()
 		if all.needsEnd && one.text != "" {
 			t.decline(endInside)
 		}
@@ -190,7 +197,10 @@ var (
 	looseBraces = regexp.MustCompile(`^\{[ \t,]*\d[\d \t,]*\}`)
 )
 
-func (t *translator) quantified(p piece) piece {
+func (t *translator) quantified() piece {
+	before := t.weight
+	t.weigh(1)
+	p := t.atom()
 	if t.skip(); t.quoting || p.fixed {
 		return p
 	}
@@ -209,6 +219,7 @@ func (t *translator) quantified(p piece) piece {
 			repeat += strconv.Itoa(most)
 		}
 		repeat += "}"
+		t.weigh((t.weight - before) * min(max(least, most), maxRepeat))
 	}
 	if t.skip(); !t.quoting && !t.take("?") && t.take("+") {
 		t.decline("a possessive quantifier")
@@ -268,9 +279,14 @@ func (t *translator) literal(r rune) piece {
 }
 
 func (t *translator) spell(s set) piece {
-	text := s.text()
-	if t.spelled += len(text); t.spelled > maxClasses {
-		t.decline("too many large classes")
+	t.weigh(len(s) / spansPerWeight)
+	return piece{text: s.text(), consumes: true}
+}
+
+const spansPerWeight = 4
+
+func (t *translator) weigh(more int) {
+	if t.weight += more; t.weight > maxWeight {
+		t.decline(tooLarge)
 	}
-	return piece{text: text, consumes: true}
 }
