@@ -34,6 +34,7 @@ type FS struct {
 	started  time.Time
 	server   *fuse.Server
 	evicted  *notifier
+	observer Observer
 
 	files    handles[*tree.File]
 	listings handles[*tree.Listing]
@@ -70,7 +71,7 @@ func Open(cacheDir string, o tree.Options) (*FS, error) {
 // unmounted. The mount's source, as the system lists it, is the cache folder.
 // This process must not use the mount itself, or it can deadlock.
 func (f *FS) Mount(dir string, allowOther bool) (unmounted <-chan struct{}, err error) {
-	if f.server, err = fuse.NewServer(&rawFS{fuse.NewDefaultRawFileSystem(), f}, dir, f.mountOptions(allowOther)); err != nil {
+	if f.server, err = fuse.NewServer(f.observed(&rawFS{fuse.NewDefaultRawFileSystem(), f}), dir, f.mountOptions(allowOther)); err != nil {
 		return nil, fmt.Errorf("mounting %s: %s", dir, strings.TrimSpace(err.Error()))
 	}
 	done := make(chan struct{})

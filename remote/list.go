@@ -35,7 +35,7 @@ func (c *client) allPages(ctx context.Context, folder, after string) ([]Object, 
 	for token, emptyPages := "", 0; !seen[token] && emptyPages < maxEmptyPages; {
 		seen[token] = true
 		var p page
-		err := c.send(ctx, c.reads, func(ctx context.Context) (err error) {
+		err := c.send(ctx, c.reads, "list", func(ctx context.Context) (err error) {
 			p, err = c.backend.list(ctx, folder, after, token)
 			return err
 		})

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"golang.org/x/time/rate"
 )
@@ -40,6 +41,7 @@ type client struct {
 	retrier       retrier
 	reads, writes *lane
 	uploadLimit   *rate.Limiter // nil for none
+	onRequest     func(Request) // nil for none
 }
 
 func newClient(b backend, o Options) *client {
@@ -48,15 +50,21 @@ func newClient(b backend, o Options) *client {
 		reads:       newLane(maxReads),
 		writes:      newLane(maxWrites),
 		uploadLimit: newUploadLimit(o.UploadLimit),
+		onRequest:   o.OnRequest,
 	}
 }
 
 // send runs a request inside, from the outside in: retries, a lane's limit, and the time-out.
-func (c *client) send(ctx context.Context, l *lane, request func(context.Context) error) error {
+func (c *client) send(ctx context.Context, l *lane, verb string, request func(context.Context) error) error {
 	call := newPulse()
 	return c.retrier.run(ctx, call, func() error {
 		return l.run(ctx, call, func() error {
-			return newMeter(call, l.pulse, c.uploadLimit).watch(ctx, request)
+			m := newMeter(call, l.pulse, c.uploadLimit)
+			err := m.watch(ctx, request)
+			if c.onRequest != nil && !errors.Is(err, context.Canceled) {
+				c.onRequest(Request{verb, time.Since(m.start), err != nil && !errors.Is(err, ErrNotFound) && !errors.Is(err, ErrExists)})
+			}
+			return err
 		})
 	})
 }
@@ -65,7 +73,7 @@ func (c *client) sendNamed(ctx context.Context, l *lane, verb, name string, requ
 	if !validName(name) {
 		return fmt.Errorf("%s %q: %w", verb, name, errBadName)
 	}
-	if err := c.send(ctx, l, request); err != nil {
+	if err := c.send(ctx, l, verb, request); err != nil {
 		return fmt.Errorf("%s %s: %w", verb, name, err)
 	}
 	return nil

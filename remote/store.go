@@ -8,6 +8,7 @@ package remote
 import (
 	"context"
 	"errors"
+	"time"
 )
 
 // Errors to match with [errors.Is].
@@ -59,6 +60,17 @@ const KeysFolder = "keys"
 type Options struct {
 	// UploadLimit is in bytes a second, over all uploads together. 0 is no limit.
 	UploadLimit int64
+	// OnRequest is told of each try that ran to its end. It must not block.
+	OnRequest func(Request)
+}
+
+// Request is one try at a call of a [Store].
+type Request struct {
+	// Kind is "get", "read", "put", "create", "delete" or "list".
+	Kind string
+	Took time.Duration
+	// Failed is false for [ErrNotFound] and [ErrExists], which are answers.
+	Failed bool
 }
 
 type onceKey struct{}

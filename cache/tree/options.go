@@ -49,6 +49,8 @@ type Options struct {
 	// OnEvict is told of each name that eviction removes, and with folder 0 of each
 	// file whose local copy [Tree.Evict] drops. It must not block or call the tree.
 	OnEvict func(folder Ino, name string, file Ino)
+	// OnRequest is told of each request to the remote. It must not block.
+	OnRequest func(remote.Request)
 	// Logger gets inode numbers and kinds of error, never names or content.
 	Logger *slog.Logger
 
@@ -98,7 +100,7 @@ func (o Options) withDefaults() (Options, error) {
 var errEmptySecret = errors.New("the secret is empty")
 
 func (o Options) openRemote(url string) (remote.Store, error) {
-	store, err := remote.Open(url, remote.Options{UploadLimit: o.UploadLimit})
+	store, err := remote.Open(url, remote.Options{UploadLimit: o.UploadLimit, OnRequest: o.OnRequest})
 	if err == nil && o.wrapRemote != nil {
 		store = o.wrapRemote(store)
 	}

@@ -36,7 +36,11 @@ func failed(err error) error {
 }
 
 func main() {
-	command, err := rootCommand().ExecuteC()
+	root := rootCommand()
+	if calledByMount(root, os.Args) {
+		root = helperCommand()
+	}
+	command, err := root.ExecuteC()
 	if err == nil {
 		return
 	}
@@ -68,6 +72,8 @@ func rootCommand() *cobra.Command {
 		Use: daemon.ChildCommand, Hidden: true,
 		RunE: func(*cobra.Command, []string) error { return failed(daemon.RunChild()) },
 	})
+	addVersion(root)
+	root.AddCommand(manualCommand())
 	return root
 }
 

@@ -28,12 +28,12 @@ func mountCommand() *cobra.Command {
 		if err := settings.Complete(command.Flags()); err != nil {
 			return err
 		}
-		return failed(mount(args[0], settings))
+		return failed(mount(args[0], settings, false))
 	}
 	return command
 }
 
-func mount(dir string, settings *config.Settings) error {
+func mount(dir string, settings *config.Settings, quiet bool) error {
 	point, err := config.AbsolutePath(dir, ".")
 	if err != nil {
 		return err
@@ -47,7 +47,10 @@ func mount(dir string, settings *config.Settings) error {
 	}
 	ready := func(m daemon.Mounted) {
 		for _, warning := range m.Warnings {
-			fmt.Fprintf(os.Stderr, "larder: warning: %s\n", printable(warning))
+			warn(warning)
+		}
+		if quiet && !job.NewStore {
+			return
 		}
 		fmt.Printf("Mounted %s\n  cache  %s (up to %s)\n", printable(job.Point), printable(job.Settings.CacheDir), size(job.Settings.MaxSize))
 		if m.Remote != "" && job.NewStore { // which may be a mistyped path, or a drive that is not mounted
@@ -62,5 +65,7 @@ func mount(dir string, settings *config.Settings) error {
 	}
 	return daemon.Detach(job, ready)
 }
+
+func warn(text string) { fmt.Fprintf(os.Stderr, "larder: warning: %s\n", printable(text)) }
 
 func size(bytes int64) string { return humanize.IBytes(uint64(bytes)) }

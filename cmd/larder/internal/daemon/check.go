@@ -26,6 +26,9 @@ import (
 // How long a daemon that is shutting down may keep the cache's lock.
 const lockPatience = 10 * time.Second
 
+// ErrMounted means that this very cache is mounted at this very point.
+var ErrMounted = errors.New("already mounted")
+
 // Prepare checks all that can be checked without the secret, and then finds
 // that. It touches nothing but a dead mount of ours and a missing default key.
 func Prepare(point string, s *config.Settings) (job Job, err error) {
@@ -141,8 +144,10 @@ func clearOldMounts(job Job) error {
 			if err := mounts.Unmount(m.Point, true); err != nil {
 				return fmt.Errorf("cannot clear the dead mount at %s: %w", m.Point, err)
 			}
+		case m.Point == job.Point && m.CacheDir == job.Settings.CacheDir:
+			return fmt.Errorf("%s is %w; to change its settings, first run: larder unmount %[1]s", m.Point, ErrMounted)
 		case m.Point == job.Point:
-			return fmt.Errorf("%s is already mounted; to change its settings, first run: larder unmount %s", m.Point, m.Point)
+			return fmt.Errorf("%s is already mounted, with the cache %s; first run: larder unmount %[1]s", m.Point, m.CacheDir)
 		case !dead:
 			return fmt.Errorf("the cache folder %s is in use: it is already mounted at %s; "+
 				"unmount that, or choose another --cache-dir", m.CacheDir, m.Point)

@@ -48,6 +48,8 @@ type daemon struct {
 	job      Job
 	log      *slog.Logger
 	store    *fs.FS
+	metrics  *metrics
+	manager  manager
 	signals  <-chan os.Signal
 	unmounts chan *unmountRequest
 }
@@ -67,10 +69,12 @@ func Run(job Job, ready Ready) error {
 	logFile := newLogFile(job.LogFile(), tree.SideRoom(s.MaxSize))
 	d := &daemon{job: job, signals: signals, unmounts: make(chan *unmountRequest)}
 	d.log = slog.New(slog.NewTextHandler(logFile, &slog.HandlerOptions{Level: s.Level()}))
+	d.metrics, d.manager = newMetrics(s.Metrics), findManager(s.Foreground)
 	var err error
 	d.store, err = fs.Open(s.CacheDir, tree.Options{
 		Secret: job.Secret.Bytes, MaxSize: s.MaxSize, Memory: s.Memory, Evict: s.WhenFull == config.Evict,
 		Remote: s.Remote, UploadLimit: s.UploadLimit, ReadOnly: s.ReadOnly, Salvage: s.Salvage, Logger: d.log,
+		OnRequest: d.metrics.requestCounter(),
 	})
 	if err != nil {
 		return job.explain(err)
@@ -105,7 +109,7 @@ func (d *daemon) serve(ready Ready) (*unmountRequest, error) {
 	}
 	defer commands.Close()
 	go commands.Serve(d.handle)
-	stopMetrics, err := serveMetrics(d.job.Settings.Metrics, d.store)
+	stopMetrics, err := d.metrics.serve(d.store)
 	if err != nil {
 		return nil, err
 	}
@@ -120,6 +124,9 @@ func (d *daemon) serve(ready Ready) (*unmountRequest, error) {
 	d.log.Info("mounted", "pid", os.Getpid(), "max_bytes", d.job.Settings.MaxSize)
 	defer d.log.Info("unmounted")
 	ready(d.describe())
+	if d.manager.tell("READY=1", "STATUS=Mounted") != nil {
+		d.log.Warn("the service manager could not be told that the mount is ready")
+	}
 	return d.awaitEnd(unmounted)
 }
 

@@ -8,7 +8,6 @@ import (
 	"os/exec"
 	"slices"
 	"strings"
-	"syscall"
 
 	"golang.org/x/sys/unix"
 
@@ -36,7 +35,7 @@ func Detach(job Job, ready Ready) error {
 	child.Env = slices.DeleteFunc(os.Environ(), func(v string) bool {
 		return strings.HasPrefix(v, secret.Variable+"=") || strings.HasPrefix(v, secret.NewVariable+"=")
 	})
-	child.Stderr, child.SysProcAttr = os.Stderr, &syscall.SysProcAttr{Setsid: true}
+	child.Stderr = os.Stderr
 	input, inputErr := child.StdinPipe()
 	output, outputErr := child.StdoutPipe()
 	if err := errors.Join(inputErr, outputErr); err != nil {
@@ -66,6 +65,8 @@ func RunChild() error {
 	told := false
 	tell := func(result outcome) {
 		told = true
+		// Only now: an automount point blocks all but its caller's process group until it is mounted.
+		_, _ = unix.Setsid() // it fails only for a group's leader, which a child is not
 		silence(unix.Stdin, unix.Stderr)
 		_ = gob.NewEncoder(os.Stdout).Encode(result) // the parent may have been interrupted
 		silence(unix.Stdout)

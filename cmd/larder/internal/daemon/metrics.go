@@ -7,22 +7,86 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
+	"golang.org/x/sys/unix"
 
 	"github.com/larderfs/larder/fs"
+	"github.com/larderfs/larder/remote"
 )
 
-// serveMetrics serves /metrics until stop is called. With no address it does nothing.
-func serveMetrics(address string, store *fs.FS) (stop func(), err error) {
-	listener, err := listenForMetrics(address)
-	if listener == nil {
-		return func() {}, err
+// metrics counts what status does not. It is nil without --metrics, and then nothing is counted.
+type metrics struct {
+	address                          string
+	operationSeconds, requestSeconds *prometheus.HistogramVec
+	operationErrors, requestErrors   *prometheus.CounterVec
+}
+
+func newMetrics(address string) *metrics {
+	if address == "" {
+		return nil
 	}
+	seconds := func(name, help, label string, least float64, buckets int) *prometheus.HistogramVec {
+		return prometheus.NewHistogramVec(prometheus.HistogramOpts{
+			Namespace: "larder", Name: name, Help: help, Buckets: prometheus.ExponentialBuckets(least, 4, buckets),
+		}, []string{label})
+	}
+	counter := func(name, help string, labels ...string) *prometheus.CounterVec {
+		return prometheus.NewCounterVec(prometheus.CounterOpts{Namespace: "larder", Name: name, Help: help}, labels)
+	}
+	m := &metrics{
+		address:          address,
+		operationSeconds: seconds("operation_duration_seconds", "How long requests from the kernel took.", "operation", 4e-6, 12),
+		operationErrors:  counter("operation_errors_total", "Requests from the kernel that failed.", "operation", "errno"),
+		requestSeconds:   seconds("remote_request_duration_seconds", "How long requests to the remote took; each try counts.", "kind", 1e-3, 9),
+		requestErrors:    counter("remote_request_errors_total", "Requests to the remote that failed; each try counts.", "kind"),
+	}
+	// A counter that first shows at 1 has not risen, so an alert would miss the first error.
+	for _, kind := range []string{"get", "read", "put", "create", "delete", "list"} {
+		m.requestSeconds.WithLabelValues(kind)
+		m.requestErrors.WithLabelValues(kind)
+	}
+	for _, operation := range []string{"open", "read", "write", "flush", "fsync"} {
+		m.operationErrors.WithLabelValues(operation, "EIO")
+	}
+	m.operationErrors.WithLabelValues("write", "ENOSPC")
+	return m
+}
+
+func (m *metrics) countOperation(operation string, took time.Duration, errno unix.Errno) {
+	m.operationSeconds.WithLabelValues(operation).Observe(took.Seconds())
+	if errno != 0 {
+		m.operationErrors.WithLabelValues(operation, unix.ErrnoName(errno)).Inc()
+	}
+}
+
+func (m *metrics) requestCounter() func(remote.Request) {
+	if m == nil {
+		return nil
+	}
+	return func(r remote.Request) {
+		m.requestSeconds.WithLabelValues(r.Kind).Observe(r.Took.Seconds())
+		if r.Failed {
+			m.requestErrors.WithLabelValues(r.Kind).Inc()
+		}
+	}
+}
+
+// serve serves /metrics until stop is called. The store must not be mounted yet.
+func (m *metrics) serve(store *fs.FS) (stop func(), err error) {
+	if m == nil {
+		return func() {}, nil
+	}
+	listener, err := listenForMetrics(m.address)
+	if err != nil {
+		return nil, err
+	}
+	store.Observe(m.countOperation)
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
+		m.operationSeconds, m.operationErrors, m.requestSeconds, m.requestErrors,
 		prometheus.CollectorFunc(func(out chan<- prometheus.Metric) { collect(store.Status(), out) }))
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
-	server := &http.Server{Handler: mux, ReadHeaderTimeout: 10 * time.Second}
+	server := &http.Server{Handler: mux, ReadHeaderTimeout: 10 * time.Second, IdleTimeout: 5 * time.Minute}
 	go func() { _ = server.Serve(listener) }() // it returns when it is closed
 	return func() { _ = server.Close() }, nil
 }

@@ -71,7 +71,7 @@ func (d *daemon) awaitEnd(unmounted <-chan struct{}) (*unmountRequest, error) {
 }
 
 func (d *daemon) stopForSignal(unmounted <-chan struct{}) error {
-	ctx, sender := d.untilSignal(), d.newSender(0, nil)
+	ctx, sender := d.untilSignal(), d.newStopSender()
 	sender.drain(ctx)
 	err := d.unmount(unmounted)
 	if errors.Is(err, mounts.ErrBusy) {
