@@ -4,12 +4,14 @@ BENCH ?= .
 
 LINT_VERSION := v2.15.0
 LINT := bin/golangci-lint-$(LINT_VERSION)
+NFPM_VERSION := v2.48.0
+NFPM := bin/nfpm-$(NFPM_VERSION)
 # $(NEED) TOOL:PACKAGE... installs what is missing, or names the package.
 NEED := sh .ci/need
 # Lists the test packages that embed FerretDB, which takes many minutes to build with the race detector.
 WITH_FERRETDB := go list -f '{{.ImportPath}} {{.TestImports}} {{.XTestImports}}' ./... | grep test/mongotest | cut -d' ' -f1
 
-.PHONY: build run test test-mounts test-rest lint bench
+.PHONY: build run test test-mounts test-rest lint bench dist test-install posix
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/larder ./cmd/larder
@@ -32,7 +34,7 @@ run: build
 # It needs a C compiler. The end-to-end tests build the daemon with it too.
 test:
 	@$(NEED) gcc:build-essential fusermount3:fuse3
-	@$(NEED) --optional git:git rsync:rsync sqlite3:sqlite3 vim:vim mkfs.ext4:e2fsprogs
+	@$(NEED) --optional git:git rsync:rsync sqlite3:sqlite3 vim:vim mkfs.ext4:e2fsprogs fio:fio
 	@$(MAKE) --no-print-directory --jobs 2 --output-sync=line test-mounts test-rest
 
 # These mostly wait for the kernel, one after another, so all others run beside them.
@@ -60,3 +62,21 @@ bench:
 	@$(NEED) fusermount3:fuse3 gocryptfs:gocryptfs
 	go test -run '^$$' -bench '$(BENCH)' -timeout 1h ./...
 	cd test && go test -run '^$$' -bench '$(BENCH)' -benchtime 1x -timeout 1h -p 1 ./...
+
+# VERSION=v1.2.3 replaces what git's tags say.
+dist: $(NFPM)
+	sh cmd/larder/packaging/dist.sh $(NFPM) $(VERSION)
+
+$(NFPM):
+	GOBIN="$(CURDIR)/bin" go install github.com/goreleaser/nfpm/v2/cmd/nfpm@$(NFPM_VERSION)
+	mv bin/nfpm $@
+
+test-install: dist
+	@$(NEED) git:git fusermount3:fuse3 man:man-db rpm:rpm
+	go mod download
+	cd test && LARDER_TEST_INSTALL=1 go test -count 1 -timeout 30m ./install
+
+posix:
+	@[ -n "$(PJDFSTEST)" ] || { echo "Name a built copy of pjdfstest: make posix PJDFSTEST=DIR" >&2; exit 2; }
+	@$(NEED) prove:perl openssl:openssl
+	suite=$$(cd "$(PJDFSTEST)" && pwd) && cd test/posix && LARDER_TEST_PJDFSTEST="$$suite" go test -count 1 -timeout 70m -v -run Pjdfstest
