@@ -173,6 +173,12 @@ func (s *Shelf) Room() int64 {
 	return min(max(room-room/16-4*pack.BlockSize, 0), shelf.MaxSize)
 }
 
+// Free is the room that items can take with nothing evicted.
+func (s *Shelf) Free() int64 { return s.tree.ledger.Free(space.Growth) }
+
+// Tidy frees the room of deleted and discarded items now, if that is much. The tree also does so by itself.
+func (s *Shelf) Tidy() { s.tree.report(s.tree.shelves.Tidy()) }
+
 func (t *Tree) openShelves() error {
 	packs, err := t.packs.OpenBeside(shelf.Dir)
 	if err != nil {

@@ -110,6 +110,8 @@ type Collection struct {
 	// Plain says that it is no view or time series and has no default collation: its strings
 	// compare byte by byte, and no _id repeats.
 	Plain bool
+	// Collated says that it has a default collation, or that the user may not learn whether it has.
+	Collated bool
 }
 
 // Collections lists all that the user may read.
@@ -134,7 +136,8 @@ func (d *Database) collections(ctx context.Context, filter bson.D) (found []Coll
 		for _, spec := range specs {
 			collation, collated := spec.Options.Lookup("collation").DocumentOK()
 			locale, _ := collation.Lookup("locale").StringValueOK()
-			found = append(found, Collection{spec.Name, spec.Type == "collection" && (!collated || locale == "simple")})
+			collated = collated && locale != "simple"
+			found = append(found, Collection{spec.Name, spec.Type == "collection" && !collated, collated})
 		}
 		if !hasCode(err, codeUnauthorized) {
 			return err
@@ -142,7 +145,7 @@ func (d *Database) collections(ctx context.Context, filter bson.D) (found []Coll
 		// A user with rights on single collections may learn their names, and no more.
 		names, err := db.ListCollectionNames(ctx, filter, options.ListCollections().SetAuthorizedCollections(true))
 		for _, name := range names {
-			found = append(found, Collection{Name: name})
+			found = append(found, Collection{Name: name, Collated: true})
 		}
 		return err
 	})
