@@ -1,6 +1,7 @@
 MOUNT ?= ./mnt
 REMOTE ?= $(patsubst %/,%,$(MOUNT))-remote
 BENCH ?= .
+LISTINGS = $(MOUNT)/queries/example/listings
 
 LINT_VERSION := v2.15.0
 LINT := bin/golangci-lint-$(LINT_VERSION)
@@ -21,6 +22,8 @@ run: build
 	@[ "$$(id -u)" = 0 ] || $(NEED) fusermount3:fuse3
 	@if bin/larder status "$(MOUNT)/.larder/status.json" >/dev/null 2>&1; \
 	then echo "Already mounted: $(MOUNT)"; else bin/larder mount "$(MOUNT)" --remote "$(REMOTE)"; fi
+	@for file in examples/listings/queries/*; do \
+		[ ! -d "$(LISTINGS)" ] || [ -e "$(LISTINGS)/$${file##*/}" ] || cp "$$file" "$(LISTINGS)/"; done
 	@printf '%s\n' '' 'Try:' \
 		'  cp README.md "$(MOUNT)/"' \
 		'  bin/larder evict "$(MOUNT)/README.md"     # now only the remote holds it, encrypted' \

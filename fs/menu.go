@@ -72,6 +72,14 @@ func (f *FS) Show(folder, name string, source view.Source) error {
 	return nil
 }
 
+// Source returns what is shown as folder/name, or nil.
+func (f *FS) Source(folder, name string) view.Source {
+	if m := f.menus[folder]; m != nil {
+		return m.sources[name]
+	}
+	return nil
+}
+
 func (m *menu) Stat(_ context.Context, name string) (view.Info, error) {
 	if name != m.fileName || len(m.sources) > 0 {
 		return view.Info{}, syscall.ENOENT

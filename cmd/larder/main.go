@@ -68,6 +68,7 @@ func rootCommand() *cobra.Command {
 	root.SetFlagErrorFunc(suggestFlag)
 	root.AddCommand(mountCommand(), unmountCommand(), syncCommand(), statusCommand())
 	root.AddCommand(localCopyCommands()...)
+	root.AddCommand(queryCommand())
 	root.AddCommand(fsckCommand(), gcCommand(), passwdCommand(), &cobra.Command{
 		Use: daemon.ChildCommand, Hidden: true,
 		RunE: func(*cobra.Command, []string) error { return failed(daemon.RunChild()) },

@@ -67,7 +67,7 @@ func TestReads(t *testing.T) {
 	server, db := start(t)
 	found, err := db.Collections(t.Context())
 	h.Check(t, err)
-	h.Equal(t, "collections", fmt.Sprint(found), "[{things true}]")
+	h.Equal(t, "collections", fmt.Sprint(found), "[{things true false}]")
 	count, err := drain(t, db, mongo.Find{Filter: raw(t, `{"_id": {"$gte": 10}}`), Skip: 5})
 	h.Check(t, err)
 	h.Equal(t, "found", count, documents-15)

@@ -7,6 +7,8 @@ import (
 	"net"
 	"sync"
 	"testing"
+
+	"go.mongodb.org/mongo-driver/v2/bson"
 )
 
 // State is how a [Proxy] behaves.
@@ -31,6 +33,7 @@ type Proxy struct {
 	open     map[net.Conn]bool
 	commands map[string]int
 	failAt   string
+	canned   map[string]bson.Raw
 }
 
 func startProxy(t testing.TB, target string) *Proxy {
@@ -39,7 +42,7 @@ func startProxy(t testing.TB, target string) *Proxy {
 	if err != nil {
 		t.Fatal(err)
 	}
-	p := &Proxy{listener: listener, target: target, open: map[net.Conn]bool{}, commands: map[string]int{}}
+	p := &Proxy{listener: listener, target: target, open: map[net.Conn]bool{}, commands: map[string]int{}, canned: map[string]bson.Raw{}}
 	var running sync.WaitGroup
 	running.Go(func() {
 		for {
@@ -84,6 +87,29 @@ func (p *Proxy) DownAt(command string) {
 	p.failAt = command
 }
 
+// Answer makes the proxy reply to a command itself, for what FerretDB lacks, such as views.
+func (p *Proxy) Answer(command string, reply bson.Raw) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.canned[command] = reply
+}
+
+// replyTo returns nil for a request that is the server's to answer.
+func (p *Proxy) replyTo(request []byte) []byte {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	body := p.canned[commandOf(request)]
+	if body == nil {
+		return nil
+	}
+	// The length, an ID, the request's ID, the op code, the flags and the section's kind.
+	head := make([]byte, 16+4+1)
+	binary.LittleEndian.PutUint32(head, uint32(len(head)+len(body)))
+	copy(head[8:], request[4:8])
+	copy(head[12:], request[12:16])
+	return append(head, body...)
+}
+
 // Count says how often these commands were passed on.
 func (p *Proxy) Count(commands ...string) (total int) {
 	p.mu.Lock()
@@ -119,7 +145,11 @@ func (p *Proxy) serve(client net.Conn) {
 	for {
 		message, err := readMessage(client)
 		if err == nil && p.passes(commandOf(message)) {
-			_, err = server.Write(message)
+			if reply := p.replyTo(message); reply != nil {
+				_, err = client.Write(reply)
+			} else {
+				_, err = server.Write(message)
+			}
 		}
 		if err != nil {
 			return

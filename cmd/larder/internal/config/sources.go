@@ -7,13 +7,15 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/larderfs/larder/cache/query"
 	"github.com/larderfs/larder/cache/tree"
 	"github.com/larderfs/larder/cache/view"
+	"github.com/larderfs/larder/fs"
 )
 
-// The kinds of source, as in:
-// kindOf(fs.Origins, "origin", "show a bucket, folder or web server as origins/NAME", origin.Defaults, origin.Open)
-var kinds = []kind{}
+var kinds = []kind{
+	kindOf(fs.Queries, "queries", "cache queries of a MongoDB database or a folder of exports in queries/NAME", query.Defaults, query.Open),
+}
 
 // Source is a folder under origins/, pages/ or queries/, with its settings as they were written.
 type Source struct {

@@ -6,6 +6,7 @@ import (
 
 	"github.com/dustin/go-humanize"
 
+	"github.com/larderfs/larder/cache/query"
 	"github.com/larderfs/larder/cache/tree"
 	"github.com/larderfs/larder/fs"
 )
@@ -25,6 +26,7 @@ const (
 	Check        Op = "fsck"
 	Collect      Op = "gc"
 	ChangeSecret Op = "passwd"
+	RunQuery     Op = "query"
 )
 
 // Request is an Op with its arguments.
@@ -36,6 +38,15 @@ type Request struct {
 	RemoteData bool          `json:",omitempty"` // Check
 	Grace      time.Duration `json:",omitempty"` // Collect
 	Secret     []byte        `json:",omitempty"` // ChangeSecret
+	Query      *Query        `json:",omitempty"` // RunQuery
+}
+
+// Query is one to run on queries/Source/Collection.
+type Query struct {
+	Source, Collection, Name []byte
+	// Saved says that it is a file in that folder. Otherwise it is Text.
+	Saved bool
+	Text  []byte
 }
 
 // Reply is a daemon's answer, unless it holds Progress: then more follow.
@@ -50,6 +61,7 @@ type Reply struct {
 	// Lost stands for Checked.Lost: a JSON string cannot hold every file name.
 	Lost      [][]byte           `json:",omitempty"`
 	Collected tree.CollectReport `json:",omitzero"`
+	Report    *query.Report      `json:",omitempty"`
 }
 
 // Progress is how far a job is, in bytes.

@@ -14,7 +14,7 @@ import (
 )
 
 const (
-	maxRequestSize   = 2 << 20 // room for the largest secret
+	maxRequestSize   = 6 << 20 // room for the largest secret or query
 	progressInterval = 100 * time.Millisecond
 	// How long a command may take to ask, and to take the answer that a shutdown waits on.
 	clientPatience = 10 * time.Second

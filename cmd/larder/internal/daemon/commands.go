@@ -52,6 +52,8 @@ func (d *daemon) handle(ctx context.Context, e *control.Exchange) {
 		err = store.ChangeSecret(ctx, e.Secret)
 		clear(e.Secret)
 		debug.FreeOSMemory() // what wrapping the key took
+	case control.RunQuery:
+		reply.Report, err = d.runQuery(ctx, e.Query)
 	default:
 		e.Answer(withError(reply, errUnknownCommand))
 		return
