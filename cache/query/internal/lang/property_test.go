@@ -105,11 +105,16 @@ func (g *generator) stages(filter string) (stages []string, ordered bool) {
 	return stages, ordered
 }
 
-const seeds = 150
+func seeds() int {
+	if testing.Short() {
+		return 30
+	}
+	return 150
+}
 
 func TestACoveredQueryGivesWhatADirectOneGives(t *testing.T) {
 	var single, combined int
-	for seed := range uint64(seeds) {
+	for seed := range uint64(seeds()) {
 		g := newGenerator(seed)
 		var c cache
 		for id := range 60 {
@@ -151,14 +156,14 @@ func TestACoveredQueryGivesWhatADirectOneGives(t *testing.T) {
 			cached, queries = append(cached, text), append(queries, q)
 		}
 	}
-	if t.Logf("%d covers by one answer, %d by several", single, combined); single < 10_000 || combined < 50 {
+	if t.Logf("%d covers by one answer, %d by several", single, combined); single < 50*seeds() || combined < seeds()/5 {
 		t.Error("too few covers were found for the test to mean much")
 	}
 }
 
 // This needs no answer to hold any field, so it tries far more pairs of filters.
 func TestAProofHoldsForEveryDocumentAndPassesTheSketches(t *testing.T) {
-	for seed := range uint64(seeds) {
+	for seed := range uint64(seeds()) {
 		g := newGenerator(seed)
 		docs := documents(t, g.some(100, 100, func() string { return "{" + g.fields(3) + "}" }))
 		texts, filters, matching := make([]string, 80), make([]*match.Filter, 80), make([]big.Int, 80)

@@ -2,6 +2,7 @@ package pcre
 
 import (
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"unicode"
@@ -26,10 +27,38 @@ func (t *translator) escape() piece {
 	case !strings.HasPrefix(t.rest, "N{") && t.take("N"):
 		return piece{text: `.`, consumes: true}
 	}
+	before := t.rest
 	if s, ok := t.setEscape(); ok {
+		if t.err == nil {
+			t.noteSet(before[:len(before)-len(t.rest)])
+		}
 		return t.spell(s)
 	}
 	return t.literal(t.runeEscape())
+}
+
+// noteSet declines the pairs of sets that PCRE2 wrongly takes for disjoint: it does not go back into a repeat of one for the other.
+func (t *translator) noteSet(name string) {
+	if slices.Contains(t.sets, name) {
+		return
+	}
+	for _, other := range t.sets {
+		pair := min(name, other) + max(name, other)
+		if pair == "Sh" || pair == "Sv" || isNegatedProperty(name) && isNegatedProperty(other) || isScript(name) && isScript(other) {
+			t.decline(`both \` + other + ` and \` + name)
+		}
+	}
+	t.sets = append(t.sets, name)
+}
+
+func isNegatedProperty(name string) bool {
+	return strings.HasPrefix(name, "P") || strings.Contains(name, "^")
+}
+
+func isScript(name string) bool {
+	_, inBraces, _ := strings.Cut(name, "{")
+	_, ok := scriptExtensions[strings.Trim(inBraces, "^}")]
+	return ok
 }
 
 var (

@@ -103,6 +103,7 @@ type translator struct {
 	depth   int
 	weight  int
 	names   map[string]bool
+	sets    []string // the escapes for sets outside classes, without their backslash
 	err     *Error
 }
 

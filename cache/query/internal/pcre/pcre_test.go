@@ -52,7 +52,7 @@ func TestWhatIsNotTranslated(t *testing.T) {
 		true: {`(`, `)`, `[a`, `*a`, `a**`, `a\`, `[b-a]`, `[\d-z]`, `a{2,1}`, `a{70000}`, `\u0041`, `\x{d800}`, `[[:nope:]]`, `(?<n>a)(?<n>b)`, "\x00"},
 		false: {
 			`a(?=b)`, `(?<!a)b`, `(a)\1`, `(?>a)`, `a++`, `(*UCP)\w`, `a$\n`, `(a$)+`, `(?m)^\s*$`, `(?m)\n^`, `(?i)\p{Lu}`, `\p{Nope}`,
-			`a{,2}`, `a{1001}`, `\R`, `\X`, `(?R)`, `[:alpha:]`, strings.Repeat("(", 5000), strings.Repeat(`\pL`, 5000), strings.Repeat("a", 20_000),
+			`a{,2}`, `a{1001}`, `\R`, `\S*\h`, `\PL*\PN`, `\p{Latin}*\p{Cyrillic}`, `\X`, `(?R)`, `[:alpha:]`, strings.Repeat("(", 5000), strings.Repeat(`\pL`, 5000), strings.Repeat("a", 20_000),
 			strings.Repeat("a{1000}", 500),
 		},
 	} {
