@@ -17,6 +17,7 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
+	"github.com/larderfs/larder/cache/download"
 	"github.com/larderfs/larder/cache/tree"
 )
 
@@ -34,7 +35,9 @@ type FS struct {
 	started  time.Time
 	server   *fuse.Server
 	evicted  *notifier
-	observer Observer
+
+	downloads *download.Manager
+	observer  Observer
 
 	files    handles[*tree.File]
 	listings handles[*tree.Listing]
@@ -64,6 +67,7 @@ func Open(cacheDir string, o tree.Options) (*FS, error) {
 	if _, err := f.tree.Stat(tree.Root); err != nil {
 		return nil, errors.Join(err, f.tree.Close())
 	}
+	f.downloads = download.New(f.tree, download.Options{OnChange: f.announceDownload})
 	return f, nil
 }
 
@@ -74,10 +78,14 @@ func (f *FS) Mount(dir string, allowOther bool) (unmounted <-chan struct{}, err 
 	if f.server, err = fuse.NewServer(f.observed(&rawFS{fuse.NewDefaultRawFileSystem(), f}), dir, f.mountOptions(allowOther)); err != nil {
 		return nil, fmt.Errorf("mounting %s: %s", dir, strings.TrimSpace(err.Error()))
 	}
+	if !f.readOnly {
+		f.downloads.Resume()
+	}
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
 		f.server.Serve()
+		f.downloads.Close()
 		// The kernel drops the Releases and Forgets that it had not yet sent, and deleted files wait for those.
 		f.files.each((*tree.File).Release)
 		f.viewFiles.each(viewFile.release)
@@ -147,6 +155,7 @@ func (f *FS) Tree() *tree.Tree { return f.tree }
 
 // Close makes everything durable and closes the sources and the store. Whatever is still mounted fails from then on.
 func (f *FS) Close() (err error) {
+	f.downloads.Close()
 	for _, m := range f.menus {
 		for _, source := range m.sources {
 			err = errors.Join(err, source.Close())

@@ -31,10 +31,11 @@ type Status struct {
 	Inodes         int64 `json:"inodes"`
 	Evictions      int64 `json:"evictions"`
 	// LastError is empty if there was none.
-	LastError string    `json:"last_error"`
-	Tiers     Tiers     `json:"tiers"`
-	Partials  []Partial `json:"partials"`
-	Conflicts []string  `json:"conflicts"`
+	LastError string     `json:"last_error"`
+	Tiers     Tiers      `json:"tiers"`
+	Partials  []Partial  `json:"partials"`
+	Conflicts []string   `json:"conflicts"`
+	Downloads []Download `json:"downloads"`
 }
 
 // Tiers counts the frames that each tier had and had not, since the mount.
@@ -69,6 +70,7 @@ func (f *FS) Status() Status {
 		Tiers:    Tiers{Memory: Tier(s.Memory), Disk: Tier(s.Disk), Remote: Tier(s.Remote)},
 		Partials: make([]Partial, len(partials)), Conflicts: []string{},
 	}
+	status.Downloads = f.listDownloads()
 	if s.LastError != nil {
 		status.LastError = s.LastError.Error()
 	}

@@ -66,7 +66,7 @@ func rootCommand() *cobra.Command {
 		SilenceErrors: true, SilenceUsage: true,
 	}
 	root.SetFlagErrorFunc(suggestFlag)
-	root.AddCommand(mountCommand(), unmountCommand(), syncCommand(), statusCommand())
+	root.AddCommand(mountCommand(), unmountCommand(), syncCommand(), statusCommand(), getCommand())
 	root.AddCommand(localCopyCommands()...)
 	root.AddCommand(queryCommand())
 	root.AddCommand(fsckCommand(), gcCommand(), passwdCommand(), &cobra.Command{

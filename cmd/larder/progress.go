@@ -14,7 +14,7 @@ import (
 )
 
 var activities = map[control.Op]string{
-	control.Sync: "sending", control.Unmount: "sending", control.Evict: "sending",
+	control.Sync: "sending", control.Unmount: "sending", control.Evict: "sending", control.Get: "downloading",
 	control.Pin: "fetching", control.Warm: "fetching", control.Check: "checking", control.Collect: "rewriting",
 }
 
@@ -26,7 +26,7 @@ type progressBar struct {
 	// The rate counts from the first report.
 	started     time.Time
 	doneAtStart int64
-	offline     atomic.Bool
+	last        atomic.Pointer[control.Progress]
 }
 
 func newProgressBar(op control.Op) *progressBar { return &progressBar{activity: activities[op]} }
@@ -36,8 +36,8 @@ func isTerminal(file *os.File) bool {
 }
 
 func (b *progressBar) update(p control.Progress) {
-	if b.bar == nil {
-		if p.Done >= p.Total || !isTerminal(os.Stderr) {
+	if b.last.Store(&p); b.bar == nil {
+		if (p.Total >= 0 && p.Done >= p.Total) || !isTerminal(os.Stderr) {
 			return
 		}
 		b.started, b.doneAtStart = time.Now(), p.Done
@@ -45,20 +45,33 @@ func (b *progressBar) update(p control.Progress) {
 		// With no total at the start, a bar does not complete by itself, so its total may grow.
 		b.bar = b.screen.AddBar(0, mpb.PrependDecorators(decor.Name(b.activity+" ")), mpb.AppendDecorators(decor.Any(b.figures)))
 	}
-	b.offline.Store(p.Offline)
-	b.bar.SetTotal(p.Total, false)
-	b.bar.SetCurrent(p.Done)
+	if p.Total >= 0 {
+		b.bar.SetTotal(p.Total, false)
+		b.bar.SetCurrent(p.Done)
+	}
 }
 
-func (b *progressBar) figures(s decor.Statistics) string {
-	pace := ""
-	if b.offline.Load() {
+func (b *progressBar) figures(decor.Statistics) string {
+	p, pace := b.last.Load(), ""
+	switch rate := float64(p.Done-b.doneAtStart) / time.Since(b.started).Seconds(); {
+	case p.Offline:
 		pace = "waiting: offline"
-	} else if rate := float64(s.Current-b.doneAtStart) / time.Since(b.started).Seconds(); rate >= 1 {
-		left := time.Duration(float64(max(0, s.Total-s.Current))/rate+0.5) * time.Second
+	case p.Waiting != "":
+		pace = fmt.Sprintf("waiting: %.40s", printable(p.Waiting))
+	case rate >= 1 && p.Total < 0:
+		pace = size(int64(rate)) + "/s"
+	case rate >= 1:
+		left := time.Duration(float64(max(0, p.Total-p.Done))/rate+0.5) * time.Second
 		pace = fmt.Sprintf("%s/s  %s left", size(int64(rate)), left)
 	}
-	return fmt.Sprintf(" %8s / %-8s %-24s", size(s.Current), size(s.Total), pace)
+	return fmt.Sprintf(" %8s / %-8s %-24s", size(p.Done), sizeIfKnown(p.Total), pace)
+}
+
+func sizeIfKnown(bytes int64) string {
+	if bytes < 0 {
+		return "?"
+	}
+	return size(bytes)
 }
 
 func (b *progressBar) remove() {

@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
+	"github.com/larderfs/larder/cache/tree"
 	"github.com/larderfs/larder/cmd/larder/internal/mounts"
 	"github.com/larderfs/larder/fs"
 )
@@ -153,8 +154,15 @@ func (s mountStatus) String() string {
 		add("fetches", hitRate(s.Tiers.Remote))
 	}
 	add("evictions", fmt.Sprint(s.Evictions))
+	downloading := map[string]bool{}
+	for _, d := range s.Downloads {
+		downloading[tree.PartialName+"/"+d.Path] = true
+		add("download", describeDownload(d))
+	}
 	for _, p := range s.Partials {
-		add("partial", fmt.Sprintf("%s of %s  %s", size(p.DoneBytes), size(p.TotalBytes), p.Path))
+		if !downloading[p.Path] {
+			add("partial", fmt.Sprintf("%s of %s  %s", size(p.DoneBytes), size(p.TotalBytes), p.Path))
+		}
 	}
 	if s.LastError == "" {
 		s.LastError = "none"

@@ -6,6 +6,7 @@ import (
 
 	"github.com/dustin/go-humanize"
 
+	"github.com/larderfs/larder/cache/download"
 	"github.com/larderfs/larder/cache/query"
 	"github.com/larderfs/larder/cache/tree"
 	"github.com/larderfs/larder/fs"
@@ -19,6 +20,7 @@ const (
 	Status       Op = "status"
 	Sync         Op = "sync"
 	Unmount      Op = "unmount"
+	Get          Op = "get"
 	Pin          Op = "pin"
 	Unpin        Op = "unpin"
 	Warm         Op = "warm"
@@ -34,7 +36,8 @@ type Request struct {
 	Op         Op
 	Ino        tree.Ino      `json:",omitempty"` // Pin, Unpin, Warm, Evict
 	Generated  []byte        `json:",omitempty"` // the same, for a generated file: its path from the mount's root
-	NoWait     bool          `json:",omitempty"` // Unmount
+	NoWait     bool          `json:",omitempty"` // Unmount, Get
+	Download   *Download     `json:",omitempty"` // Get
 	RemoteData bool          `json:",omitempty"` // Check
 	Grace      time.Duration `json:",omitempty"` // Collect
 	Secret     []byte        `json:",omitempty"` // ChangeSecret
@@ -47,6 +50,14 @@ type Query struct {
 	// Saved says that it is a file in that folder. Otherwise it is Text.
 	Saved bool
 	Text  []byte
+}
+
+// Download is a [download.Request] in bytes, since a JSON string holds only UTF-8.
+type Download struct {
+	URL, Path []byte
+	Headers   map[string][]byte
+	SHA256    string
+	User      download.User
 }
 
 // Reply is a daemon's answer, unless it holds Progress: then more follow.
@@ -66,9 +77,12 @@ type Reply struct {
 
 // Progress is how far a job is, in bytes.
 type Progress struct {
+	// Total is negative if it is not known.
 	Done, Total int64
 	// Offline says that the job waits for the remote.
 	Offline bool `json:",omitempty"`
+	// Waiting is whatever else holds it up.
+	Waiting string `json:",omitempty"`
 }
 
 // Backlog is data that the remote lacks. As an error, it means that all else was done.

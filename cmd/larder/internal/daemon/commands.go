@@ -28,6 +28,9 @@ func (d *daemon) handle(ctx context.Context, e *control.Exchange) {
 	case control.Unmount:
 		d.handleUnmount(ctx, e)
 		return
+	case control.Get:
+		e.Answer(withError(reply, d.get(ctx, e)))
+		return
 	case control.Pin:
 		err = store.Pin(ctx, e.Ino, progress)
 	case control.Unpin:
