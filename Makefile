@@ -38,6 +38,7 @@ run: build
 test:
 	@$(NEED) gcc:build-essential fusermount3:fuse3
 	@$(NEED) --optional git:git rsync:rsync sqlite3:sqlite3 vim:vim mkfs.ext4:e2fsprogs fio:fio
+	@$(NEED) --optional curl:curl wget:wget aria2c:aria2 unzip:unzip script:bsdutils
 	@$(MAKE) --no-print-directory --jobs 2 --output-sync=line test-mounts test-rest
 
 # These mostly wait for the kernel, one after another, so all others run beside them.

@@ -70,7 +70,7 @@ func (t *transfer) resume(ino tree.Ino) (err error) {
 		t.file.Release()
 		return err
 	}
-	t.missing = append(gaps, t.missing.without(0, attr.Size)...)
+	t.missing = slices.Concat(gaps, t.missing.without(0, attr.Size))
 	return nil
 }
 
