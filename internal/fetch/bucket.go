@@ -195,24 +195,27 @@ func (b *bucket) list(ctx context.Context, folder string, visit func(Object) err
 }
 
 func visitPage(page *s3.ListObjectsV2Output, prefix string, visit func(Object) error) error {
-	offer := func(key *string, suffix string, o Object) error {
+	offer := func(key *string, o Object) error {
 		name := aws.ToString(key)
 		if plain, err := url.QueryUnescape(name); err == nil && page.EncodingType == types.EncodingTypeUrl {
 			name = plain
 		}
 		name, ours := strings.CutPrefix(name, prefix)
-		if o.Name = strings.TrimSuffix(name, suffix); !ours || !isName(o.Name) {
+		if strings.HasSuffix(name, "/") { // some servers list a folder's marker as a key
+			o = Object{Folder: true}
+		}
+		if o.Name = strings.TrimSuffix(name, "/"); !ours || !isName(o.Name) {
 			return nil
 		}
 		return visit(o)
 	}
 	for _, file := range page.Contents {
-		if err := offer(file.Key, "", bucketObject("", file.ETag, file.Size, file.LastModified)); err != nil {
+		if err := offer(file.Key, bucketObject("", file.ETag, file.Size, file.LastModified)); err != nil {
 			return err
 		}
 	}
 	for _, folder := range page.CommonPrefixes {
-		if err := offer(folder.Prefix, "/", Object{Folder: true}); err != nil {
+		if err := offer(folder.Prefix, Object{Folder: true}); err != nil {
 			return err
 		}
 	}

@@ -74,8 +74,6 @@ type Options struct {
 	Headers map[string]string
 	// Patience replaces [web.DefaultPatience].
 	Patience time.Duration
-	// Mount is a folder that a folder source never enters, since its reader serves it.
-	Mount string
 }
 
 // Source is a place that holds objects. It is safe for concurrent use.
@@ -115,7 +113,7 @@ func Open(source string, o Options) (*Source, error) {
 		}
 		return &Source{newBucket(place, o.Patience), place.String()}, nil
 	case filepath.IsAbs(source) && !strings.ContainsRune(source, 0):
-		return &Source{newFolder(filepath.Clean(source), o), filepath.Clean(source)}, nil
+		return &Source{newFolder(filepath.Clean(source), o.Patience), filepath.Clean(source)}, nil
 	}
 	return nil, errSourceForm
 }
@@ -165,6 +163,22 @@ func (s *Source) Read(ctx context.Context, path string, o Object, offset, length
 		err = fmt.Errorf("%w: %w", ErrChanged, err)
 	}
 	return body, err
+}
+
+// Confirm is for after a body was read. It gives [ErrChanged] if a web server's file
+// may have been overwritten while it was sent, which the reply itself cannot show.
+func (s *Source) Confirm(ctx context.Context, path string, o Object) error {
+	if site, isWeb := s.backend.(*site); isWeb {
+		return site.confirm(ctx, path, o)
+	}
+	return nil
+}
+
+// ShowsFolders reports whether a folder's URL gives a web server's own index page.
+// Such a server answers for all its folders, so its 404 is for no folder either.
+func (s *Source) ShowsFolders(ctx context.Context, folder string) bool {
+	site, isWeb := s.backend.(*site)
+	return isWeb && validPath(folder) && site.hasIndex(ctx, folder)
 }
 
 // List visits all that is directly in a folder, in any order, or fails. It leaves out

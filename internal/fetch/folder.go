@@ -27,13 +27,13 @@ var errFolderStalled = fmt.Errorf("%w: the source's folder hangs", web.ErrStalle
 
 // folder is the backend for a folder, which may be on a drive that hangs or comes and goes.
 type folder struct {
-	path, mount string
-	patience    time.Duration
-	workers     detach.Workers
+	path     string
+	patience time.Duration
+	workers  detach.Workers
 }
 
-func newFolder(path string, o Options) *folder {
-	return &folder{path: path, mount: o.Mount, patience: o.Patience, workers: make(detach.Workers, maxFolderWorkers)}
+func newFolder(path string, patience time.Duration) *folder {
+	return &folder{path: path, patience: patience, workers: make(detach.Workers, maxFolderWorkers)}
 }
 
 func (f *folder) close() {}

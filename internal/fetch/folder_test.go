@@ -13,19 +13,18 @@ func TestAFolderShowsNothingOutsideItself(t *testing.T) {
 	outside, err := filepath.EvalSymlinks(t.TempDir())
 	must(t, err)
 	root := filepath.Join(outside, "root")
-	must(t, os.MkdirAll(root+"/mount", 0o700))
 	must(t, os.MkdirAll(root+"/sub", 0o700))
-	for _, file := range []string{outside + "/secret", root + "/file", root + "/mount/own"} {
+	for _, file := range []string{outside + "/secret", root + "/file"} {
 		must(t, os.WriteFile(file, []byte(content), 0o600))
 	}
 	must(t, syscall.Mkfifo(root+"/fifo", 0o600))
 	for link, target := range map[string]string{
 		"relative": "sub/../file", "absolute": root + "/file", "to-sub": "sub",
-		"out": "../secret", "up": "..", "self": ".", "loop": "loop", "dangling": "none", "own": "mount/own", "sub/back": "..",
+		"out": "../secret", "up": "..", "self": ".", "loop": "loop", "dangling": "none", "far": outside + "/secret", "sub/back": "..",
 	} {
 		must(t, os.Symlink(target, filepath.Join(root, link)))
 	}
-	s := open(t, root, Options{Mount: root + "/mount"})
+	s := open(t, root, Options{})
 
 	var names []string
 	must(t, s.List(t.Context(), "", func(o Object) error {
@@ -35,7 +34,7 @@ func TestAFolderShowsNothingOutsideItself(t *testing.T) {
 	if slices.Sort(names); !slices.Equal(names, []string{"absolute", "file", "relative", "sub", "to-sub"}) {
 		t.Errorf("the listing is %q", names)
 	}
-	for _, path := range []string{"out", "up/secret", "../secret", "mount", "mount/own", "own", "fifo", "loop", "sub/back", "file/x"} {
+	for _, path := range []string{"out", "up/secret", "../secret", "far", "fifo", "loop", "sub/back", "file/x"} {
 		if o, err := s.Probe(t.Context(), path); !errors.Is(err, ErrNotFound) {
 			t.Errorf("%s is %+v, %v", path, o, err)
 		}

@@ -5,11 +5,11 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"net/http"
 	"net/url"
 	"path"
+	"regexp"
 	"strings"
 	"time"
 
@@ -160,6 +160,39 @@ func (s *site) bodyOf(reply *http.Response, name string, o Object, offset, lengt
 	return bodyOf(reply, o, offset, length)
 }
 
+// settledAge is the age from which a file's strong tag is taken at its word. nginx makes one of a date.
+const settledAge = 24 * time.Hour
+
+// confirm asks only about what has a date, as a file on a server's disk has.
+func (s *site) confirm(ctx context.Context, name string, o Object) error {
+	if o.Version == "" || o.Modified.IsZero() || isStrong(o.Version) && time.Since(o.Modified) > settledAge {
+		return nil
+	}
+	if now, err := s.stat(ctx, name); err == nil && now.Same(o) {
+		return nil
+	}
+	now, err := s.probe(ctx, name) // HEAD and GET need not agree
+	if errors.Is(err, ErrNotFound) || err == nil && !now.Same(o) {
+		return ErrChanged
+	}
+	return err
+}
+
+// indexPattern fits the start of the pages of Apache, nginx, Python and Go.
+var indexPattern = regexp.MustCompile(`<title>(Index of|Directory listing for) /|^(<!doctype html>\s<meta name="viewport"[^>]*>\s)?<pre>\s(<a href=|</pre>)`)
+
+func (s *site) hasIndex(ctx context.Context, folder string) bool {
+	u := s.url(folder)
+	u.Path, u.RawPath = strings.TrimSuffix(u.Path, "/")+"/", strings.TrimSuffix(u.EscapedPath(), "/")+"/"
+	reply, err := s.client.Get(ctx, u, nil)
+	if err != nil {
+		return false
+	}
+	defer reply.Body.Close()
+	start, _ := io.ReadAll(io.LimitReader(reply.Body, 512)) // what came may be enough
+	return indexPattern.Match(start)
+}
+
 // isGzipFile reports whether a server calls a .gz file's own compression its encoding. Undoing that would change the file.
 func isGzipFile(reply *http.Response, name string) bool {
 	const gzipMagic = "\x1f\x8b"
@@ -182,49 +215,3 @@ func isGzipFile(reply *http.Response, name string) bool {
 type failingReader struct{ err error }
 
 func (r failingReader) Read([]byte) (int, error) { return 0, r.err }
-
-// validators are what a reply says of its version.
-type validators struct {
-	tag      string
-	weak     bool
-	modified time.Time
-}
-
-func validatorsOf(header http.Header) (v validators) {
-	v.tag, v.weak = strings.CutPrefix(header.Get("ETag"), "W/")
-	v.tag = strings.Trim(v.tag, `"`)
-	if web.Encoding(header) != "" {
-		v.tag = strings.TrimSuffix(v.tag, "-"+web.Encoding(header))
-	}
-	if modified, err := http.ParseTime(header.Get("Last-Modified")); err == nil && modified.Unix() > 0 {
-		v.modified = modified
-	}
-	return v
-}
-
-func (v validators) strong() bool { return v.tag != "" && !v.weak }
-func (v validators) exact() bool  { return v.strong() || !v.modified.IsZero() }
-
-func (v validators) version() string {
-	switch {
-	case v.strong():
-		return tagVersion(v.tag)
-	case !v.modified.IsZero():
-		return fmt.Sprintf("%d %+q", v.modified.Unix(), v.tag)
-	case v.tag != "":
-		return fmt.Sprintf("weak %+q", v.tag)
-	}
-	return ""
-}
-
-func tagVersion(tag string) string { return fmt.Sprintf("%+q", strings.Trim(tag, `"`)) }
-
-// match allows for servers that weaken a tag when they compress.
-func (v validators) match(version string) bool {
-	return version == v.version() || v.tag != "" && version == tagVersion(v.tag)
-}
-
-// young reports whether the file could change again and keep its date.
-func (v validators) young(now time.Time) bool {
-	return !v.strong() && v.modified.Unix() == now.Unix()
-}

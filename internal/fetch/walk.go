@@ -12,19 +12,19 @@ import (
 
 const maxLinks = 40
 
-var errInMount = errors.New("it is inside the mount")
+var errOutside = errors.New("it is outside the source")
 
-// walk is a place in a folder source. It follows links itself, so that it can stop
-// before the mount: a process that waits for its own filesystem can wait for ever.
+// walk is a place in a folder source. It follows links itself, to allow absolute ones
+// and yet never look outside: there may lie the mount, and a process that waits for itself hangs.
 type walk struct {
-	mount, root string
-	at          string   // like root, with no link in it
-	above       []string // the folders on the way
+	named    string   // the root as the user gave it
+	root, at string   // with no link in them
+	above    []string // the folders on the way
 }
 
 func (f *folder) walkTo(name string) (walk, error) {
-	w := walk{mount: f.mount}
-	root, err := w.follow("/", f.path, new(maxLinks))
+	w := walk{named: f.path}
+	root, err := filepath.EvalSymlinks(f.path)
 	if err != nil {
 		return w, noFolder(err)
 	}
@@ -40,17 +40,17 @@ func (f *folder) walkTo(name string) (walk, error) {
 	return w, nil
 }
 
-// step takes for absent what leads out of the root, into the mount, or round in a circle.
+// step takes for absent what leads out of the root, or round in a circle.
 func (w walk) step(name string) (walk, error) {
 	links := maxLinks
 	next, err := w.follow(w.at, name, &links)
 	w.above = append(slices.Clip(w.above), w.at)
 	switch {
-	case errors.Is(err, errInMount), err != nil && links < maxLinks:
+	case err != nil && links < maxLinks:
 		return w, ErrNotFound
 	case err != nil:
 		return w, folderFailure(err)
-	case !Within(w.root, next) || slices.Contains(w.above, next):
+	case !within(w.root, next) || slices.Contains(w.above, next):
 		return w, ErrNotFound
 	}
 	w.at = next
@@ -59,13 +59,15 @@ func (w walk) step(name string) (walk, error) {
 
 // follow returns where a path leads from a folder.
 func (w walk) follow(from, path string, links *int) (string, error) {
-	if filepath.IsAbs(path) {
+	if within(w.named, path) {
+		from, path = w.root, strings.TrimPrefix(path, w.named)
+	} else if filepath.IsAbs(path) {
 		from = "/"
 	}
 	for part := range strings.SplitSeq(path, "/") {
 		next := filepath.Join(from, part)
-		if next == w.mount {
-			return "", errInMount
+		if !within(w.root, next) && !within(next, w.root) {
+			return "", errOutside
 		}
 		target, err := os.Readlink(next)
 		switch {
@@ -85,7 +87,7 @@ func (w walk) follow(from, path string, links *int) (string, error) {
 	return from, nil
 }
 
-// Within reports whether a clean, absolute path is a folder, or is below it.
-func Within(folder, path string) bool {
+// within reports whether a clean, absolute path is a folder, or is below it.
+func within(folder, path string) bool {
 	return strings.HasPrefix(path+"/", strings.TrimSuffix(folder, "/")+"/")
 }

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/larderfs/larder/cache/origin"
 	"github.com/larderfs/larder/cache/query"
 	"github.com/larderfs/larder/cache/tree"
 	"github.com/larderfs/larder/cache/view"
@@ -14,6 +15,7 @@ import (
 )
 
 var kinds = []kind{
+	kindOf(fs.Origins, "origin", "show a bucket, folder or web server as origins/NAME", origin.Defaults, origin.Open),
 	kindOf(fs.Queries, "queries", "cache queries of a MongoDB database or a folder of exports in queries/NAME", query.Defaults, query.Open),
 }
 

@@ -1,0 +1,163 @@
+// Package origin shows someone else's bucket, folder or web server, read-only, through the cache.
+//
+// Only the ranges that are read are fetched. What is cached still reads when
+// the source does not answer. An open file is one version, or gives ESTALE.
+package origin
+
+import (
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"net/http"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/larderfs/larder/cache/tree"
+	"github.com/larderfs/larder/cache/view"
+	"github.com/larderfs/larder/internal/fetch"
+	"github.com/larderfs/larder/internal/web"
+)
+
+// patience lets a read fail within 30 s, though the kernel tries it twice.
+const patience = 10 * time.Second
+
+// Config is the settings of an origin.
+type Config struct {
+	// Source is s3://BUCKET/PREFIX?…, an absolute path, or an HTTP base URL.
+	Source string `toml:"source"`
+	// Headers are sent to a web server.
+	Headers map[string]string `toml:"headers"`
+	// TTL is how long the source's last answer is trusted. 0 asks at every open.
+	TTL time.Duration `toml:"ttl"`
+}
+
+// Defaults returns the settings that need not be given.
+func Defaults() Config { return Config{TTL: time.Minute} }
+
+// Check touches nothing, and its errors quote no secret.
+func (c Config) Check() error {
+	_, err := c.fetcher()
+	return err
+}
+
+func (c Config) fetcher() (*fetch.Source, error) {
+	if c.TTL < 0 {
+		return nil, errors.New(`ttl is negative; give a time such as "1m", or "0s" to ask at every open`)
+	}
+	return fetch.Open(c.Source, fetch.Options{Headers: c.Headers, Patience: patience})
+}
+
+// Source is an open origin: a [view.Source] and a [view.Keeper].
+type Source struct {
+	tree    *tree.Tree
+	name    string
+	ttl     time.Duration
+	fetcher *fetch.Source
+	// place stands for the source's URL, and access for that with its credentials and headers.
+	place, access string
+
+	stores
+	confirmed *lru[time.Time]
+	learning  sync.Mutex // orders the changes of facts
+	lookups   flights[fact]
+	listings  flights[listing]
+	health    health
+	blocks    *blockFetches
+	copying   locks
+	pins      pins
+	// openVersions counts the open files of each version, and streams those that are read in order.
+	openVersions counts
+	streams      atomic.Int64
+
+	ctx      context.Context
+	cancel   context.CancelFunc
+	starting sync.Mutex
+	work     sync.WaitGroup
+}
+
+var _ interface {
+	view.Source
+	view.Keeper
+} = (*Source)(nil)
+
+// Open opens an origin on a store, and sends no request. It must be closed before the store.
+func Open(t *tree.Tree, name string, c Config) (*Source, error) {
+	fetcher, err := c.fetcher()
+	if err != nil {
+		return nil, err
+	}
+	s := &Source{
+		tree: t, name: name, ttl: c.TTL, fetcher: fetcher, place: digest(fetcher.ID()), access: accessOf(c),
+		confirmed: newLRU[time.Time](t.Memory() / 64), blocks: newBlockFetches(t.Memory()),
+	}
+	s.stores = openStores(t, name, s.place)
+	s.ctx, s.cancel = context.WithCancel(context.Background())
+	if err := s.loadPins(); err != nil {
+		s.mention(fmt.Errorf("cannot read its pins: %w", err)) // a damaged cache must still mount
+	}
+	return s, nil
+}
+
+func digest(content ...any) string {
+	return fmt.Sprintf("%.16x", sha256.Sum256(fmt.Appendf(nil, "%q", content)))
+}
+
+func accessOf(c Config) string {
+	user := ""
+	if u, err := web.ParseURL(c.Source); err == nil {
+		user = u.User.String()
+	}
+	return digest(user, c.Headers)
+}
+
+// Close ends all fetches.
+func (s *Source) Close() error {
+	s.starting.Lock()
+	s.cancel()
+	s.starting.Unlock()
+	s.work.Wait()
+	s.fetcher.Close()
+	return nil
+}
+
+// background runs work that outlives its caller, unless the source is closed.
+func (s *Source) background(work func()) (started bool) {
+	s.starting.Lock()
+	defer s.starting.Unlock()
+	if s.ctx.Err() != nil {
+		return false
+	}
+	s.work.Go(work)
+	return true
+}
+
+func (s *Source) mention(err error) { s.tree.Mention(fmt.Errorf("origins/%s: %w", s.name, err)) }
+
+// posixError has the text of a failure, and matches only its errno, never a socket's or a disk's.
+type posixError struct {
+	text  string
+	errno syscall.Errno
+}
+
+func (e posixError) Error() string { return e.text }
+func (e posixError) Unwrap() error { return e.errno }
+
+// plainly names a failure of the source as a filesystem does.
+func plainly(err error) error {
+	_, named := errors.AsType[posixError](err)
+	errno := syscall.EIO
+	switch {
+	case err == nil, named, errors.Is(err, context.Canceled):
+		return err
+	case errors.Is(err, fetch.ErrChanged):
+		errno = syscall.ESTALE
+	case errors.Is(err, fetch.ErrNotFound):
+		errno = syscall.ENOENT
+	case errors.Is(err, fetch.ErrDenied), web.Status(err) == http.StatusUnauthorized:
+		errno = syscall.EACCES
+	}
+	return posixError{err.Error(), errno}
+}
