@@ -32,6 +32,10 @@ func (f *rawFS) Open(interrupted <-chan struct{}, in *fuse.OpenIn, out *fuse.Ope
 		open = f.tree.Open
 	}
 	file, err := open(tree.Ino(in.NodeId))
+	if err == nil && !f.evicted.opened(tree.Ino(in.NodeId), !isReadOnly(in.Flags)) {
+		file.Release()
+		err = syscall.ESTALE // the kernel looks it up, and opens it again
+	}
 	if err == nil {
 		f.replyOpen(out, file, in.Flags)
 	}

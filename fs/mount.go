@@ -49,7 +49,7 @@ type FS struct {
 	reopens      reopens
 }
 
-// Open opens the store in cacheDir. It sets o.Linger and o.OnEvict itself.
+// Open opens the store in cacheDir. It sets o.Linger, o.OnEvict and o.Watcher itself.
 func Open(cacheDir string, o tree.Options) (*FS, error) {
 	if o.Logger == nil {
 		o.Logger = slog.New(slog.DiscardHandler)
@@ -58,7 +58,7 @@ func Open(cacheDir string, o tree.Options) (*FS, error) {
 		cacheDir: cacheDir, readOnly: o.ReadOnly || o.Salvage, log: o.Logger, started: time.Now(), evicted: newNotifier(),
 	}
 	f.menus = f.newMenus()
-	o.Linger, o.OnEvict = true, f.evicted.add
+	o.Linger, o.OnEvict, o.Watcher = true, f.evicted.add, f.evicted
 	var err error
 	if f.tree, err = tree.Open(cacheDir, o); err != nil {
 		return nil, err
@@ -112,7 +112,7 @@ func (f *FS) mountOptions(allowOther bool) *fuse.MountOptions {
 		// Wide, so that requests which wait for the remote leave room for those that do not.
 		MaxWrite: maxRequest, MaxBackground: 1024, MaxInflightRequestBytes: 96 * maxRequest,
 		DisableSplice: true, EnableSymlinkCaching: true,
-		// Only this mount changes files, so the kernel's pages stay right.
+		// The kernel is told of every change that it has not made itself, so its pages stay right.
 		ExplicitDataCacheControl: true,
 		ExtraCapabilities:        hostCapabilities,
 		Logger:                   log.New(libraryLog{f.log}, "", 0),
@@ -142,6 +142,21 @@ func (f *FS) Sync() error {
 	_ = f.tree.Reclaim() // everything is durable without it, and status shows a failure
 	f.evicted.wait()
 	return nil
+}
+
+// Exchange is [tree.Tree.Exchange], and returns once the kernel shows what was read.
+func (f *FS) Exchange(ctx context.Context) error {
+	defer f.evicted.wait()
+	return f.tree.Exchange(ctx)
+}
+
+// RecoverPartials is [tree.Tree.RecoverPartials], and takes up the downloads among them. It returns once the kernel shows them.
+func (f *FS) RecoverPartials(ctx context.Context, all bool) (recovered []string, left int, err error) {
+	defer f.evicted.wait()
+	if recovered, left, err = f.tree.RecoverPartials(ctx, all); len(recovered) > 0 {
+		f.downloads.Resume()
+	}
+	return recovered, left, err
 }
 
 // Evict is [tree.Tree.Evict], and returns once the kernel has dropped its pages too.

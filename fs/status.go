@@ -7,7 +7,7 @@ import (
 	"github.com/larderfs/larder/cache/tree"
 )
 
-const maxListedPartials = 1000
+const maxListedPartials, maxListedConflicts = 1000, 10_000
 
 // Status is the content of .larder/status.json.
 type Status struct {
@@ -31,10 +31,13 @@ type Status struct {
 	Inodes         int64 `json:"inodes"`
 	Evictions      int64 `json:"evictions"`
 	// LastError is empty if there was none.
-	LastError string     `json:"last_error"`
-	Tiers     Tiers      `json:"tiers"`
-	Partials  []Partial  `json:"partials"`
+	LastError string    `json:"last_error"`
+	Tiers     Tiers     `json:"tiers"`
+	Partials  []Partial `json:"partials"`
+	// Conflicts are the paths of conflict copies, relative to the mount. Damaged are those of files
+	// that were edited in part on a machine that was offline while gc deleted the rest.
 	Conflicts []string   `json:"conflicts"`
+	Damaged   []string   `json:"damaged"`
 	Downloads []Download `json:"downloads"`
 }
 
@@ -62,13 +65,14 @@ type Partial struct {
 // Status reports on the store.
 func (f *FS) Status() Status {
 	partials, _ := f.tree.Partials(maxListedPartials) // a failure becomes the last error
+	conflicts, damaged, _ := f.tree.Flagged(maxListedConflicts)
 	s := f.tree.Status()
 	status := Status{
 		CacheDir: f.cacheDir, ReadOnly: f.readOnly, UsedBytes: s.Used, MaxBytes: s.MaxSize, AvailableBytes: s.Available,
 		Remote: s.RemoteURL, UnsentBytes: s.Unsent, SentBytes: s.Sent, PinnedBytes: s.Pinned,
 		Online: s.Offline == nil, SendingStopped: s.Stopped, Inodes: s.Inodes, Evictions: s.Evictions,
 		Tiers:    Tiers{Memory: Tier(s.Memory), Disk: Tier(s.Disk), Remote: Tier(s.Remote)},
-		Partials: make([]Partial, len(partials)), Conflicts: []string{},
+		Partials: make([]Partial, len(partials)), Conflicts: append([]string{}, conflicts...), Damaged: append([]string{}, damaged...),
 	}
 	status.Downloads = f.listDownloads()
 	if s.LastError != nil {

@@ -71,7 +71,7 @@ func listFolder(ctx context.Context, root *os.Root, folder, after string) ([]Obj
 			case info.IsDir():
 				objects = append(objects, Object{Name: name + "/"})
 			default:
-				objects = append(objects, Object{Name: name, Size: info.Size()})
+				objects = append(objects, Object{Name: name, Size: info.Size(), Stored: info.ModTime()})
 			}
 			meterOf(ctx).received()
 		}

@@ -5,7 +5,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"slices"
 	"testing"
 	"time"
 
@@ -91,7 +90,7 @@ func TestListingHidesAndSweepsTemporaryFiles(t *testing.T) {
 	old := time.Now().Add(-25 * time.Hour)
 	must(t, errors.Join(os.Chtimes(stale, old, old), os.Chtimes(foreign, old, old), os.Mkdir(filepath.Join(dir, "lost+found"), 0o700)))
 
-	if got, err := openFolder(t, dir).List(t.Context(), "", ""); !slices.Equal(got, []remote.Object{{Name: "My Notes"}}) {
+	if got, err := openFolder(t, dir).List(t.Context(), "", ""); len(got) != 1 || got[0].Name != "My Notes" {
 		t.Errorf("List = %v, %v; want only the foreign file", got, err)
 	}
 	for file, want := range map[string]bool{fresh: true, stale: false, foreign: true} {

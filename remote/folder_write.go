@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"fmt"
 	"io/fs"
 	"os"
 	"path"
@@ -21,13 +22,13 @@ const (
 	slowestSyncRate = 128 << 10
 )
 
-var errNoCreateOnly = permanent(errors.New("the remote's filesystem has neither hard links nor RENAME_NOREPLACE, so commits would be unsafe; use another filesystem"))
+var errNoCreateOnly = permanent(fmt.Errorf("%w: its filesystem has neither hard links nor RENAME_NOREPLACE", ErrNoCreateOnly))
 
 // publishFunc gives a finished temporary file its name, within an open folder.
 type publishFunc func(dir int, temporary, final string) error
 
 func (f *folder) put(ctx context.Context, name string, data []byte) error {
-	return f.write(ctx, name, data, false, func(dir int, temporary, final string) error {
+	return f.write(ctx, name, data, path.Dir(name) == KeysFolder, func(dir int, temporary, final string) error {
 		return os.NewSyscallError("rename", unix.Renameat(dir, temporary, dir, final))
 	})
 }

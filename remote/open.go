@@ -42,15 +42,17 @@ type client struct {
 	reads, writes *lane
 	uploadLimit   *rate.Limiter // nil for none
 	onRequest     func(Request) // nil for none
+	singleWriter  bool
 }
 
 func newClient(b backend, o Options) *client {
 	return &client{
-		backend:     b,
-		reads:       newLane(maxReads),
-		writes:      newLane(maxWrites),
-		uploadLimit: newUploadLimit(o.UploadLimit),
-		onRequest:   o.OnRequest,
+		backend:      b,
+		reads:        newLane(maxReads),
+		writes:       newLane(maxWrites),
+		uploadLimit:  newUploadLimit(o.UploadLimit),
+		onRequest:    o.OnRequest,
+		singleWriter: o.SingleWriter,
 	}
 }
 
@@ -113,6 +115,9 @@ func (c *client) Put(ctx context.Context, name string, data []byte) error {
 }
 
 func (c *client) Create(ctx context.Context, name string, data []byte) error {
+	if c.singleWriter {
+		return c.putIfAbsent(ctx, name, data)
+	}
 	return c.sendNamed(ctx, c.writes, "create", name, func(ctx context.Context) error {
 		return c.backend.create(ctx, name, data)
 	})

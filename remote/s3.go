@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"time"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
 	"github.com/aws/aws-sdk-go-v2/service/s3"
@@ -105,16 +106,16 @@ func (b *bucket) list(ctx context.Context, folder, after, token string) (page, e
 			return page{}, permanent(errors.New("the remote cut a listing short, and gave no token to continue it"))
 		}
 	}
-	add := func(key *string, size int64) {
+	add := func(key *string, size int64, stored *time.Time) {
 		if rest, ours := strings.CutPrefix(aws.ToString(key), *in.Prefix); ours {
-			p.objects = append(p.objects, Object{Name: folderPrefix(folder) + rest, Size: size})
+			p.objects = append(p.objects, Object{Name: folderPrefix(folder) + rest, Size: size, Stored: aws.ToTime(stored)})
 		}
 	}
 	for _, object := range out.Contents {
-		add(object.Key, aws.ToInt64(object.Size))
+		add(object.Key, aws.ToInt64(object.Size), object.LastModified)
 	}
 	for _, subfolder := range out.CommonPrefixes {
-		add(subfolder.Prefix, 0)
+		add(subfolder.Prefix, 0, nil)
 	}
 	return p, nil
 }

@@ -52,7 +52,7 @@ func statusError(status int, code string, header http.Header) error {
 	case status == http.StatusMovedPermanently, code == "AuthorizationHeaderMalformed":
 		return permanent(fmt.Errorf("%w; check region= and endpoint= in the remote's URL", answer))
 	case status == http.StatusNotImplemented:
-		return permanent(fmt.Errorf("%w; Larder needs a store with conditional writes (If-None-Match)", answer))
+		return permanent(fmt.Errorf("%w: %w to If-None-Match", ErrNoCreateOnly, answer))
 	case isPassing(status, code):
 		return busyError{answer, retryAfter(header)}
 	}

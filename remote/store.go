@@ -21,12 +21,16 @@ var (
 	ErrNoPlace = errors.New("the remote's bucket or folder does not exist")
 	// ErrDenied means that the credentials are missing or refused.
 	ErrDenied = errors.New("the remote refused access")
+	// ErrNoCreateOnly means that the store cannot keep two writers from creating one object.
+	ErrNoCreateOnly = errors.New("the store has no create-only writes, so two machines could overwrite each other's commits")
 )
 
 // Object is an entry of a listing.
 type Object struct {
 	Name string
 	Size int64
+	// Stored is when it was written, by the remote's clock, or zero if that is not known.
+	Stored time.Time
 }
 
 // Store holds named objects. A name is lower-case letters, digits, "-" and
@@ -60,6 +64,8 @@ const KeysFolder = "keys"
 type Options struct {
 	// UploadLimit is in bytes a second, over all uploads together. 0 is no limit.
 	UploadLimit int64
+	// SingleWriter promises that nothing else writes there. Create then looks first, and needs no help from the store.
+	SingleWriter bool
 	// OnRequest is told of each try that ran to its end. It must not block.
 	OnRequest func(Request)
 }

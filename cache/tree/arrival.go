@@ -139,7 +139,8 @@ func (a *Arrival) end(change func(*txn, *inode) error) error {
 			if note == nil {
 				return syscall.EINVAL
 			}
-			x.deleteShared(key)
+			x.Delete(key)
+			x.noteXattr(n, arrivalXattr)
 			n.Xattrs--
 			x.changeAttrs(n)
 			x.OnCommit(func() { f.arriving.Store(false) })

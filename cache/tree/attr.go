@@ -36,7 +36,7 @@ func (n *inode) attr() Attr {
 func (t *Tree) attrOf(n *inode) Attr {
 	a := n.attr()
 	if n.isFile() {
-		if f := t.files.get(n.ino); f != nil {
+		if f := t.files.forAttr(n.ino, &a.Size); f != nil {
 			f.amend(&a)
 		}
 	}

@@ -64,6 +64,12 @@ func (a *auditor) readInodes() error {
 		if n.Links == 0 || n.Trimming {
 			a.derived[record.Key(record.OrphanTable, ino)] = ""
 		}
+		if isFlagged(&n) {
+			a.derived[record.Key(record.FlagTable, ino)] = ""
+		}
+		if n.ID.Counter != ino {
+			a.derived[n.ID.Key(record.IdentityTable)] = record.Key("", ino)
+		}
 		return true
 	})
 }
@@ -132,9 +138,7 @@ func (a *auditor) readChunks() error {
 	a.require(len(a.references) == 0, "%d chunks are missing", len(a.references))
 	stored := map[string]int64{}
 	err = errors.Join(err, scanDecoded(a.x, record.PackTable, "", record.DecodePack, func(key string, p record.Pack) bool {
-		if p.Live > 0 || p.Stage != record.Committed { // a commit may name a pack before its chunks
-			stored[key] = p.Live
-		}
+		stored[key] = p.Live
 		return true
 	}))
 	a.require(maps.Equal(live, stored), "the packs' live bytes are wrong")
@@ -145,14 +149,23 @@ func (a *auditor) compare() error {
 	for ino, stored := range a.inodes {
 		n, c := inode{Inode: stored}, a.counts[ino]
 		links := c.names
-		if n.isFolder() && (links > 0 || ino == Root) {
+		if n.isFolder() && (links > 0 || ino == Root || !n.isShared()) {
 			links = 2 + c.subfolders
 		}
+		above := stored
+		for range a.inodes {
+			if above.Home.Folder != 0 {
+				above = a.inodes[Ino(above.Home.Folder)]
+			} else {
+				break
+			}
+		}
+		a.require(above.Home.Folder == 0 && (above.Links > 0 || n.Links == 0), "inode %d is in a cycle, or below a deleted folder", ino)
 		a.require(n.Links == links && c.hasHome == (c.names > 0) && n.Xattrs == c.xattrs && n.Allocated == c.allocated &&
 			n.Slots == c.slots && (!n.isFolder() || n.Size == c.entries), "inode %d is %+v, but counts as %+v", ino, stored, *c)
 	}
 	stored := map[string]string{}
-	for _, table := range []string{record.OrphanTable, record.LinkTable, record.WasteTable, record.PlaceTable} {
+	for _, table := range []string{record.OrphanTable, record.LinkTable, record.WasteTable, record.PlaceTable, record.FlagTable, record.IdentityTable} {
 		err := a.x.Scan(table, "", func(key string, value []byte) bool {
 			stored[key] = string(value)
 			return true
@@ -161,13 +174,18 @@ func (a *auditor) compare() error {
 			return err
 		}
 	}
-	for key := range a.derived {
-		if _, listed := stored[key]; !listed && key[:1] == record.OrphanTable && a.x.tree.archive != nil {
-			delete(a.derived, key) // another machine's
+	for _, table := range []string{record.MarkTable, record.GraveTable, record.MoveTable} {
+		marked := uint64(0)
+		err := a.x.Scan(table, "", func(key string, _ []byte) bool {
+			if ino := record.Number(key, 0); table == record.MarkTable && key != record.Key(table, ino) {
+				return a.require(ino == marked, "inode %d has a touch and no mark", ino)
+			}
+			marked, a.totals.Marks = record.Number(key, 0), a.totals.Marks+1
+			return a.require(table != record.MarkTable || a.inodes[Ino(marked)].Links > 0, "inode %d has a mark and no name", marked)
+		})
+		if err != nil {
+			return err
 		}
-	}
-	if err := a.x.Scan(record.MarkTable, "", func(string, []byte) bool { a.totals.Marks++; return true }); err != nil {
-		return err
 	}
 	a.require(maps.Equal(stored, a.derived), "%d derived records are stored, and differ from the %d right ones", len(stored), len(a.derived))
 	totals, err := a.x.totals()

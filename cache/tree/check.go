@@ -9,7 +9,6 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/larderfs/larder/cache/internal/archive"
-	"github.com/larderfs/larder/cache/internal/index"
 	"github.com/larderfs/larder/cache/internal/pack"
 	"github.com/larderfs/larder/cache/internal/record"
 	"github.com/larderfs/larder/crypto"
@@ -56,7 +55,7 @@ func (t *Tree) Check(ctx context.Context, remoteData bool, progress Progress) (C
 		if err := c.findLostFiles(); err != nil || c.report.Resent == 0 {
 			return err
 		}
-		return t.checkpoint(ctx, func(*round) error { return nil })
+		return second(t.checkpoint(ctx, errand{}))
 	})
 	return c.report, err
 }
@@ -64,7 +63,7 @@ func (t *Tree) Check(ctx context.Context, remoteData bool, progress Progress) (C
 // checkRemote reads what a new machine would, data aside.
 func (c *checker) checkRemote(ctx context.Context) error {
 	t := c.tree
-	if err := t.inTurn(ctx, func() error { return t.connect(ctx) }); err != nil {
+	if err := t.refresh(ctx); err != nil {
 		return err
 	}
 	mended, err := t.archive.MendKeys(ctx, t.identity.wrapped)
@@ -74,18 +73,31 @@ func (c *checker) checkRemote(ctx context.Context) error {
 	if c.inventory, err = t.archive.Packs(ctx); err != nil {
 		return onRemote(err)
 	}
-	checkpoint, err := t.archive.Checkpoint(ctx)
-	if err != nil {
-		return onRemote(err)
-	}
-	err = t.eachCommit(ctx, max(checkpoint, 1), func(commit *archive.Commit) error {
-		return t.eachPart(ctx, commit, func([]index.Change) error { return nil })
-	})
-	if errors.Is(err, ErrDamaged) || errors.Is(err, archive.ErrEmptied) {
+	if err = t.checkHistory(ctx); isUnreadable(err) {
 		c.report.Resent++
 		return nil
 	}
 	return err
+}
+
+func (t *Tree) checkHistory(ctx context.Context) error {
+	read := func(c *archive.Commit) error { return t.eachBatch(ctx, c, func([]record.Item) error { return nil }) }
+	head, err := t.head()
+	if err != nil {
+		return err
+	}
+	for from, tries := uint64(1), 0; ; tries++ {
+		checkpoint, err := t.archive.Checkpoint(ctx, 0)
+		if err = onRemote(err); checkpoint != nil && err == nil {
+			from, err = checkpoint.Number+1, read(checkpoint)
+		}
+		if err == nil {
+			err = t.eachCommit(ctx, from, []archive.Numbered{{Number: head.Number}}, read)
+		}
+		if !isUnreadable(err) || tries == 1 { // another machine's gc may have come in between
+			return err
+		}
+	}
 }
 
 func (c *checker) checkPacks(ctx context.Context, progress Progress) error {
@@ -207,6 +219,8 @@ func (c *checker) findLostFiles() error {
 		err := t.eachChunk(attr.Ino, func(chunk *record.Chunk) { lost = lost || c.lost[chunk.Sum] })
 		if lost || errors.Is(err, ErrDamaged) {
 			c.report.Lost, err = append(c.report.Lost, path), nil
+		} else if err == nil && t.archive != nil {
+			err = t.setDamaged(attr.Ino, false)
 		}
 		return true, err
 	})

@@ -17,6 +17,8 @@ type sealed struct {
 	pack.Chunk
 	// fresh says that it was just appended, and must be settled.
 	fresh bool
+	// borrowed says that its pack is kept from eviction until then.
+	borrowed bool
 }
 
 func (s sealed) ref() record.ChunkRef { return record.ChunkRef{Sum: s.Sum, Length: int(s.Length)} }
@@ -33,8 +35,12 @@ func (t *Tree) seal(plain []byte, held *int64) (sealed, error) {
 		return sealed{}, err
 	}
 	// New data must not come to rest on a damaged copy. Writing it mends the files that share it.
-	if known != nil && t.packs.Check(&known.Chunk) == nil {
-		return sealed{Chunk: known.Chunk}, nil
+	if known != nil {
+		twin := sealed{Chunk: known.Chunk, borrowed: t.archive != nil && t.packs.Borrow(known.Pack)}
+		if t.packs.Check(&known.Chunk) == nil {
+			return twin, nil
+		}
+		t.settle(twin)
 	}
 	if err := t.ballast.Restore(); err != nil {
 		return sealed{}, err
@@ -55,8 +61,11 @@ func (t *Tree) seal(plain []byte, held *int64) (sealed, error) {
 
 // settle ends the use of a sealed chunk, whether or not it was admitted.
 func (t *Tree) settle(s sealed) {
-	if s.fresh {
+	if s.fresh || s.borrowed {
 		t.packs.Settle(s.Chunk)
+	}
+	if s.borrowed {
+		t.packsFreed.Store(true)
 	}
 }
 
@@ -85,8 +94,10 @@ func (x *txn) admit(s sealed) error {
 	switch {
 	case err != nil:
 		return err
-	case !s.fresh && c == nil:
+	case !s.fresh && (c == nil || (s.borrowed && c.Range() != s.Range())):
 		return errChunkGone
+	case s.borrowed:
+		return x.addLive(c.Pack, 0, 0)
 	case !s.fresh:
 		return nil
 	case c == nil:
@@ -97,6 +108,11 @@ func (x *txn) admit(s sealed) error {
 
 // move gives a chunk its new place.
 func (x *txn) move(c *record.Chunk, to pack.Chunk) error {
+	if use, _, err := x.packRecord(c.Pack); err != nil {
+		return err
+	} else if use.Stage != record.Unsent || x.tree.isSending(c.Pack) {
+		x.touchCounted(record.MoveTable+string(c.Sum[:]), 0)
+	}
 	if err := x.unplace(c); err != nil {
 		return err
 	}
@@ -117,7 +133,7 @@ func (x *txn) moveIfStillAt(old *pack.Chunk, to pack.Chunk) error {
 }
 
 func (x *txn) place(c *record.Chunk, placement index.Placement) error {
-	x.putShared(record.ChunkKey(c.Sum), c.Encode(), placement)
+	x.Put(record.ChunkKey(c.Sum), c.Encode(), placement)
 	x.Put(record.PlaceKey(&c.Chunk), c.Sum[:], index.Appended)
 	return x.addLive(c.Pack, c.StoredSize(), int64(c.Offset)+c.StoredSize())
 }
@@ -141,18 +157,24 @@ func (x *txn) addLive(id pack.ID, bytes, end int64) error {
 	if err != nil {
 		return err
 	}
-	if use.Live, use.End = use.Live+bytes, max(use.End, end); x.tree.importing {
-		use.Stage = record.Committed
+	// Until a commit tells of it, gc does not know of this use, so the pack must stay here.
+	if use.Live, use.End = use.Live+bytes, max(use.End, end); bytes >= 0 && !x.importing {
+		if use.Needed = x.tree.generation; use.Stage == record.Committed {
+			use.Stage = record.Uploaded
+		} else if use.Stage == record.Lost {
+			use.Stage = record.Retired
+			x.Fail(x.changeHead(func(h *record.Head) { h.Retired = true }))
+		}
 	}
 	switch {
 	case use.Live < 0:
 		return missing("a pack's record")
-	case use.Live == 0 && !x.tree.importing: // a commit says itself what it deletes
-		x.deleteShared(record.PackKey(id))
+	case use.Live == 0:
+		x.Delete(record.PackKey(id))
 	case there:
 		x.Put(record.PackKey(id), use.Encode(), index.SameSize)
 	default:
-		x.putShared(record.PackKey(id), use.Encode(), index.Scattered)
+		x.Put(record.PackKey(id), use.Encode(), index.Scattered)
 	}
 	return nil
 }
@@ -175,11 +197,11 @@ func (x *txn) release(ref record.ChunkRef) error {
 	if err != nil {
 		return err
 	}
-	if c.References--; c.References > 0 || x.tree.importing {
+	if c.References--; c.References > 0 {
 		x.Put(record.ChunkKey(c.Sum), c.Encode(), index.SameSize)
 		return nil
 	}
-	x.deleteShared(record.ChunkKey(c.Sum))
+	x.Delete(record.ChunkKey(c.Sum))
 	x.OnCommit(func() { x.tree.tiers.Forget(ref.Sum, ref.Length) })
 	return x.unplace(c)
 }

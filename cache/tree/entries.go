@@ -95,11 +95,12 @@ func (x *txn) findToChange(folder Ino, name string) (spot, error) {
 
 // addName gives n a name that is free.
 func (x *txn) addName(folder *inode, link record.Link, name string, n *inode) {
-	x.putShared(link.EntryKey(), record.Entry{Inode: uint64(n.ino), Type: n.kind(), Name: name}.Encode(), index.Scattered)
+	x.noteName(n, folder, link, name, true)
+	x.Put(link.EntryKey(), record.Entry{Inode: uint64(n.ino), Type: n.kind(), Name: name}.Encode(), index.Scattered)
 	if n.Links == 0 {
 		n.Home = link
 	} else {
-		x.putShared(link.Key(uint64(n.ino)), nil, index.Scattered)
+		x.Put(link.Key(uint64(n.ino)), nil, index.Scattered)
 	}
 	n.Links++
 	if n.isFolder() {
@@ -114,7 +115,14 @@ func (x *txn) addName(folder *inode, link record.Link, name string, n *inode) {
 
 // dropName takes one of n's names away.
 func (x *txn) dropName(folder *inode, link record.Link, n *inode) error {
-	x.deleteShared(link.EntryKey())
+	if x.tree.archive != nil {
+		name, err := x.nameAt(link)
+		if err != nil {
+			return err
+		}
+		x.noteName(n, folder, link, name, false)
+	}
+	x.Delete(link.EntryKey())
 	folder.Size--
 	x.changeAttrs(n)
 	x.changeContent(folder)
@@ -128,7 +136,7 @@ func (x *txn) dropName(folder *inode, link record.Link, n *inode) error {
 	case n.Links == 0:
 		n.Home = record.Link{}
 	case link != n.Home:
-		x.deleteShared(link.Key(uint64(n.ino)))
+		x.Delete(link.Key(uint64(n.ino)))
 	default:
 		key, _, err := x.first(n.key(record.LinkTable), "")
 		if err != nil {
@@ -137,7 +145,7 @@ func (x *txn) dropName(folder *inode, link record.Link, n *inode) error {
 		if key == "" {
 			return missing("a hard link")
 		}
-		x.deleteShared(key)
+		x.Delete(key)
 		n.Home = record.LinkFromKey(key)
 	}
 	return nil

@@ -18,6 +18,7 @@ import (
 	"github.com/larderfs/larder/cache/internal/header"
 	"github.com/larderfs/larder/cache/internal/index"
 	"github.com/larderfs/larder/crypto"
+	"github.com/larderfs/larder/remote"
 )
 
 // Errors to match with [errors.Is].
@@ -46,9 +47,10 @@ var (
 	ErrRemoteForeign = archive.ErrForeign
 	ErrOtherStore    = archive.ErrOtherStore
 	ErrRolledBack    = errors.New("the remote has been rolled back: it lacks commits that this cache has seen")
-	// ErrOvertaken means that another machine has published. This one keeps all that it has, and sends nothing.
-	ErrOvertaken = errors.New("another machine has published to the remote, so this one has stopped sending; " +
-		"with nothing unsent, mounting again reads its changes")
+	// ErrSecretChanged means that another machine replaced the wrapped key at the same moment.
+	ErrSecretChanged = archive.ErrKeyChanged
+	// ErrNoCreateOnly means that the remote is unsafe for more than one writer; see [Options.SingleWriter].
+	ErrNoCreateOnly = remote.ErrNoCreateOnly
 )
 
 // RemoteError is a failure of the remote, or a reason to refuse it. It never passes for
@@ -62,6 +64,8 @@ func (e *RemoteError) Is(target error) bool {
 	_, isErrno := target.(syscall.Errno)
 	return !isErrno && target != fs.ErrNotExist && target != io.EOF && target != io.ErrUnexpectedEOF && errors.Is(e.Cause, target)
 }
+
+func second[T any](_ T, err error) error { return err }
 
 func onRemote(err error) error {
 	if _, already := errors.AsType[*RemoteError](err); already || err == nil {

@@ -28,12 +28,25 @@ func (s source) Fetch(ctx context.Context, p pack.Sent, dst []byte, offset int64
 	}
 	err := onRemote(s.archive.ReadPack(ctx, p, dst, offset))
 	switch {
+	case errors.Is(err, ErrDamaged) && !isLost(p):
+		s.catchUpIfFree(ctx) // another machine's gc may have moved the chunks
 	case err == nil && offline:
 		wish(s.uplink.wish)
 	case err != nil && ctx.Err() == nil && !errors.Is(err, ErrDamaged) && !isFinal(before):
 		s.setOnline(err, asked)
 	}
 	return err
+}
+
+func (s source) catchUpIfFree(ctx context.Context) {
+	select {
+	case s.uplink.turn <- struct{}{}:
+		defer func() { <-s.uplink.turn }()
+		if !s.untouched() {
+			s.report(s.catchUp(ctx, s.uplink.state(), true))
+		}
+	default:
+	}
 }
 
 func (s source) Keep(id pack.ID, offset int64, blocks []byte) {

@@ -29,6 +29,10 @@ type openFile struct {
 	users   int
 	writers []*File
 	window  int64
+	// unsettled is when it began to differ from what a close or an fsync left, or zero.
+	unsettled time.Time
+	// formerPath is where it was until another machine replaced or deleted it.
+	formerPath atomic.Pointer[[]string]
 
 	windowSize atomic.Int64
 	// partial says that its last writer found it under Partial.
@@ -156,6 +160,7 @@ func (f *File) Sync() error {
 	if err := f.do(func(*openFile) error { return f.flush() }); err != nil {
 		return err
 	}
+	f.shared.tree.files.settle(f.shared.ino)
 	return f.shared.tree.SyncNames()
 }
 

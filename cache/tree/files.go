@@ -18,6 +18,8 @@ type files struct {
 	// With a remote: the files opened lately, and those whose blocks have not been told yet.
 	seen   map[Ino]bool
 	opened []opened
+	// shown holds the files that another machine has appended to, until the watcher has dropped their pages.
+	shown map[Ino]shownSize
 	// partials are the writers that opened a file under Partial, and windows the room set aside for them.
 	partials []*File
 	windows  int64
@@ -57,7 +59,7 @@ func (fs *files) count() int {
 }
 
 func newFiles() files {
-	return files{open: map[Ino]*openFile{}, lingering: map[Ino]struct{}{}, uses: map[Ino]uint64{}}
+	return files{open: map[Ino]*openFile{}, lingering: map[Ino]struct{}{}, uses: map[Ino]uint64{}, shown: map[Ino]shownSize{}}
 }
 
 // get returns nil unless the file is open or has bytes to store.

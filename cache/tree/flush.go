@@ -128,7 +128,7 @@ func (f *openFile) storePiece(p *piece) (extents record.Extents, err error) {
 		if !errors.Is(err, errChunkGone) {
 			return extents, err
 		}
-		p.unprepare()
+		t.unprepare(p)
 	}
 }
 
@@ -178,7 +178,7 @@ func (f *openFile) dropIfDeleted() {
 	defer f.order.Unlock()
 	var pieces []*piece
 	err := t.viewInode(f.ino, func(_ *txn, n *inode) error {
-		if n.Links == 0 && t.files.abandoned(f) {
+		if n.Links == 0 && t.files.abandoned(f) && f.formerPath.Load() == nil {
 			pieces = f.detach()
 		}
 		return nil

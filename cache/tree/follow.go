@@ -4,134 +4,199 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/larderfs/larder/cache/internal/archive"
 	"github.com/larderfs/larder/cache/internal/codec"
 	"github.com/larderfs/larder/cache/internal/index"
 	"github.com/larderfs/larder/cache/internal/record"
-	"github.com/larderfs/larder/cache/internal/space"
 )
 
-const (
-	// How long starting waits for a remote that the store can do without; twice as long
-	// with nothing unsent, since then it could catch up with other machines.
-	startPatience = 1500 * time.Millisecond
-	commitsAhead  = 16
-)
+const commitsAhead = 32
 
-// join meets the remote at start-up, and reads the commits that the store lacks if it has no changes of its own.
-func (t *Tree) join() error {
-	head, err := t.ensureHead()
-	if err != nil {
-		return err
-	}
-	if t.generation = head.Generation; !head.Importing {
-		unsent, err := t.unsentRecords()
-		if err != nil {
-			return err
-		}
-		patience := startPatience
-		if unsent == 0 {
-			patience *= 2
-		}
-		ctx, cancel := context.WithTimeout(t.ctx, patience)
-		defer cancel()
-		asked := time.Now()
-		switch err := t.probe(ctx, true); {
-		case errors.Is(err, ErrOvertaken) && unsent == 0:
-		case isFinal(err) && !errors.Is(err, ErrOvertaken) && !t.options.ReadOnly:
-			return err
-		case err != nil && ctx.Err() != nil: // the next probe has more patience
-			t.setOnline(onRemote(errors.New("it did not answer at the start")), asked)
-			return nil
-		default:
-			t.setOnline(err, asked)
-			return nil
-		}
-	}
-	if err := t.catchUp(); err != nil {
-		return err
-	}
-	t.setOnline(nil, time.Now())
-	return nil
-}
-
-func (t *Tree) ensureHead() (head record.Head, err error) {
-	err = t.tryUpdate(space.Upkeep, func(x *txn) error {
-		if stored, err := x.Get(record.HeadKey); stored != nil || err != nil {
-			head, err = x.head()
-			return err
-		}
-		head = record.Head{Generation: 1}
-		x.Put(record.HeadKey, head.Encode(), index.Scattered)
-		return nil
-	})
-	return head, err
-}
-
-// catchUp applies the remote's newer commits. Until it has ended, the store does not open without the remote.
-func (t *Tree) catchUp() (err error) {
-	t.importing = true
-	defer func() { t.importing = false }()
-	if err := errors.Join(t.changeHead(func(h *record.Head) { h.Importing = true }), t.index.Sync()); err != nil {
-		return err
-	}
-	for range 3 { // gc may take away what was listed, and leaves a newer checkpoint then
-		if err = t.importCommits(t.ctx); !errors.Is(err, archive.ErrEmptied) && !errors.Is(err, ErrDamaged) {
-			break
-		}
-	}
-	if err != nil {
-		return err
-	}
-	// The records name data that is not here, which a replay must not take for a torn write.
-	return errors.Join(t.changeHead(func(h *record.Head) { h.Importing = false }), t.index.SyncForDeletion())
-}
-
-func (t *Tree) importCommits(ctx context.Context) error {
+// probe lists the commits that this store has not read. With thorough it also
+// checks whose the remote is, and that the last commit is the one that we know.
+func (t *Tree) probe(ctx context.Context, thorough bool) ([]archive.Numbered, error) {
 	head, err := t.head()
 	if err != nil {
-		return err
+		return nil, err
 	}
-	if err := t.archive.Recognise(ctx); err != nil {
-		return onRemote(err)
-	}
-	checkpoint, err := t.archive.Checkpoint(ctx)
+	asked := time.Now()
+	commits, err := t.archive.Commits(ctx, head.Number)
 	if err != nil {
-		return onRemote(err)
+		return nil, onRemote(err)
 	}
-	err = t.eachCommit(ctx, max(head.Number+1, checkpoint), func(c *archive.Commit) error {
-		if follows := c.Number == head.Number+1; (follows && c.Parent != head.Token) || (!follows && !c.Full) {
-			return onRemote(ErrRolledBack)
+	t.uplink.crowd.timed(time.Since(asked))
+	hasHead := len(commits) > 0 && commits[0].Number == head.Number
+	if thorough || !hasHead {
+		if err := t.archive.Recognise(ctx); err != nil {
+			return nil, onRemote(err)
 		}
-		advance(&head, c.Number, c.Token)
-		return t.importCommit(ctx, c)
-	})
-	if err == nil && head.Number < checkpoint {
-		return onRemote(codec.Damaged("the remote", fmt.Sprintf("commit %d is missing", checkpoint)))
+	}
+	if hasHead {
+		commits = commits[1:]
+	} else if head.Number > 0 { // a folder's listing can miss a file that gc is replacing
+		if hasHead, err = t.archive.HasCommit(ctx, head.Number); err != nil {
+			return nil, onRemote(err)
+		} else if !hasHead {
+			return nil, onRemote(ErrRolledBack)
+		}
+	}
+	if !hasHead || !thorough {
+		return commits, nil
+	}
+	c, err := t.archive.Commit(ctx, head.Number)
+	if isUnreadable(onRemote(err)) {
+		return commits, nil
+	} else if err == nil && c.Token != head.Token {
+		err = ErrRolledBack
+	}
+	return commits, onRemote(err)
+}
+
+func isUnreadable(err error) bool {
+	return isRemote(err) && (errors.Is(err, archive.ErrEmptied) || errors.Is(err, ErrDamaged))
+}
+
+// follow applies the listed commits, or a checkpoint in place of those that are many or
+// unreadable. The tree is whole after each step, so it can stop anywhere. r is the round under way, or nil.
+func (t *Tree) follow(ctx context.Context, newer []archive.Numbered, r *round) error {
+	head, err := t.head()
+	jump := head.Joining || len(newer) > checkpointEvery || slices.ContainsFunc(newer, func(c archive.Numbered) bool { return c.Size == 0 })
+	for tries := 0; err == nil; tries++ {
+		var jumpErr error
+		if jump {
+			if jumpErr = t.jumpToCheckpoint(ctx, r); jumpErr != nil && !isUnreadable(jumpErr) {
+				return jumpErr
+			}
+			if newer, err = t.probe(ctx, false); err != nil {
+				return err
+			}
+			if head, err = t.head(); err != nil {
+				return err
+			}
+		}
+		err = t.eachCommit(ctx, head.Number+1, newer, func(c *archive.Commit) error { return t.applyCommit(ctx, c, r) })
+		// gc may take away what was listed, and leaves a newer checkpoint then.
+		if !isUnreadable(err) {
+			return err
+		} else if tries == 2 {
+			return onRemote(fmt.Errorf("following has stopped: %w", causeOf(jumpErr, err)))
+		}
+		jump, err = true, nil
 	}
 	return err
 }
 
-// checkUnused makes sure that a remote which gave no tree holds nothing that a new tree would disown.
-func (t *Tree) checkUnused() error {
+func causeOf(errs ...error) error {
+	failure, _ := errors.AsType[*RemoteError](errors.Join(errs...))
+	if errors.Is(failure, archive.ErrEmptied) {
+		return codec.Damaged("the remote", "a commit is empty, and no checkpoint covers it")
+	}
+	return failure.Cause
+}
+
+func (t *Tree) applyCommit(ctx context.Context, c *archive.Commit, r *round) error {
 	head, err := t.head()
 	if err != nil {
 		return err
 	}
-	packs, err := t.archive.Packs(t.ctx)
-	if err == nil && (head.Number > 0 || len(packs) > 0) {
-		err = errors.New("it holds data but no tree: its first upload has not finished, or its commits are missing")
+	if c.Parent != head.Token {
+		return onRemote(ErrRolledBack)
 	}
-	return onRemote(err)
+	if r != nil {
+		r.noteCommit(c)
+	}
+	if attempted(&head, record.Attempt{Writer: c.Writer, Generation: record.Generation(c.Generation)}) {
+		return t.acceptOwn(c)
+	}
+	if c.Writer != t.writer && !head.Joining {
+		t.uplink.crowd.saw(c.Writer)
+	}
+	notes, err := decodeNotes(c)
+	if err == nil {
+		err = t.importCommit(ctx, c, false, r)
+	}
+	if err == nil {
+		err = t.retirePacks(c.Retired)
+	}
+	if err != nil {
+		return err
+	}
+	return t.advance(c, notes)
 }
 
-// eachCommit visits the commits from a number on, in order, reading some ahead.
-func (t *Tree) eachCommit(ctx context.Context, from uint64, visit func(*archive.Commit) error) error {
-	listed, err := t.archive.Commits(ctx, from)
+// jumpToCheckpoint merges the newest checkpoint, if that is ahead.
+func (t *Tree) jumpToCheckpoint(ctx context.Context, r *round) error {
+	head, err := t.head()
 	if err != nil {
+		return err
+	}
+	c, err := t.archive.Checkpoint(ctx, head.Number+1)
+	if err != nil || c == nil {
 		return onRemote(err)
+	}
+	if r != nil {
+		r.outdated = true
+	}
+	notes, err := decodeNotes(c)
+	if err == nil {
+		err = t.findOwnCommit(&head, notes)
+	}
+	if err == nil {
+		err = t.importCommit(ctx, c, true, nil)
+	}
+	if err == nil && c.Epoch > head.Epoch {
+		err = t.retireAllBut(c, notes)
+	}
+	if err != nil {
+		return err
+	}
+	kept := map[string]bool{}
+	for _, note := range notes {
+		kept[note.Key] = true
+	}
+	err = t.view(func(x *txn) error {
+		drop := func(key string, _ []byte) bool {
+			if !kept[key] {
+				notes = append(notes, index.Change{Key: key})
+			}
+			return true
+		}
+		return errors.Join(x.Scan(record.HoldTable, "", drop), x.Scan(record.MachineTable, "", drop))
+	})
+	if err != nil {
+		return err
+	}
+	return t.advance(c, notes)
+}
+
+// findOwnCommit looks in a checkpoint's notes for an attempt whose reply never came, which would else conflict with itself.
+func (t *Tree) findOwnCommit(head *record.Head, notes []index.Change) error {
+	i := slices.IndexFunc(notes, func(note index.Change) bool { return note.Key == record.Key(record.MachineTable, t.home) })
+	if i < 0 {
+		return nil
+	}
+	last, err := record.DecodeMachine(notes[i].Value)
+	if err != nil || last.Number <= head.Number || !attempted(head, last.Attempt) {
+		return onRemote(err)
+	}
+	if err := t.acknowledge(last.Generation, last.Number); err != nil || last.Number > head.Number+1 {
+		return err
+	}
+	// The checkpoint may be of that very commit, and must still count as unread.
+	return t.changeHead(func(h *record.Head) { h.Own = last.Number })
+}
+
+// eachCommit visits the commits from a number up to the last that is listed, in order, reading some ahead.
+func (t *Tree) eachCommit(ctx context.Context, from uint64, listed []archive.Numbered, visit func(*archive.Commit) error) error {
+	if len(listed) == 0 {
+		return nil
+	}
+	sizes := map[uint64]int64{}
+	for _, c := range listed {
+		sizes[c.Number] = c.Size
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -141,20 +206,17 @@ func (t *Tree) eachCommit(ctx context.Context, from uint64, visit func(*archive.
 	}
 	var ahead []chan result
 	var bytesAhead int64
-	for i, next := 0, 0; i < len(listed); i++ {
-		if listed[i].Number != from+uint64(i) {
-			return onRemote(codec.Damaged("the remote", fmt.Sprintf("commit %d is missing", from+uint64(i))))
-		}
-		for ; next < len(listed) && len(ahead) < commitsAhead && (next == i || bytesAhead < 2*partSize); next++ {
-			answer, number := make(chan result, 1), listed[next].Number
-			ahead, bytesAhead = append(ahead, answer), bytesAhead+listed[next].Size
+	for number, next, last := from, from, listed[len(listed)-1].Number; number <= last; number++ {
+		for ; next <= last && len(ahead) < commitsAhead && (next == number || bytesAhead < partSize); next++ {
+			answer, number := make(chan result, 1), next
+			ahead, bytesAhead = append(ahead, answer), bytesAhead+sizes[next]
 			go func() {
 				c, err := t.archive.Commit(ctx, number)
 				answer <- result{c, err}
 			}()
 		}
 		got := <-ahead[0]
-		if ahead, bytesAhead = ahead[1:], bytesAhead-listed[i].Size; got.err != nil {
+		if ahead, bytesAhead = ahead[1:], bytesAhead-sizes[number]; got.err != nil {
 			return onRemote(got.err)
 		}
 		if err := visit(got.commit); err != nil {
@@ -164,8 +226,9 @@ func (t *Tree) eachCommit(ctx context.Context, from uint64, visit func(*archive.
 	return nil
 }
 
-// eachPart visits a commit's records, a part at a time.
-func (t *Tree) eachPart(ctx context.Context, c *archive.Commit, visit func([]index.Change) error) error {
+// eachBatch visits a commit's items, some at a time.
+func (t *Tree) eachBatch(ctx context.Context, c *archive.Commit, visit func([]record.Item) error) error {
+	var stream []byte
 	for i := range len(c.Parts) + 1 {
 		records := c.Records
 		if i < len(c.Parts) {
@@ -174,18 +237,48 @@ func (t *Tree) eachPart(ctx context.Context, c *archive.Commit, visit func([]ind
 				return onRemote(err)
 			}
 		}
-		changes, err := index.DecodeChanges(records)
-		for _, change := range changes {
-			if !record.IsSharedKey(change.Key) {
-				err = codec.Damaged("a commit", "it holds a record of an unknown kind")
+		for stream = append(stream, records...); ; {
+			items, rest, err := cutBatch(stream, c.Number)
+			if err != nil {
+				return onRemote(err)
+			} else if stream = rest; len(items) == 0 {
+				break
+			}
+			if err := visit(items); err != nil {
+				return err
 			}
 		}
-		if err != nil {
-			return onRemote(err)
+	}
+	if len(stream) > 0 {
+		return onRemote(codec.Damaged("a commit", "it breaks off"))
+	}
+	return nil
+}
+
+func cutBatch(stream []byte, number uint64) (items []record.Item, rest []byte, err error) {
+	for len(items) < 4*batchChanges {
+		item, length, err := record.CutItem(stream)
+		if err == nil && item.Node != nil {
+			err = completeNode(item.Node, number)
 		}
-		if err := visit(changes); err != nil {
-			return err
+		if err != nil || length == 0 {
+			return items, stream, err
 		}
+		items, stream = append(items, item), stream[length:]
+	}
+	return items, stream, nil
+}
+
+// completeNode fills in the number of a node's commit, and refuses what no tree could hold.
+func completeNode(node *record.Node, number uint64) error {
+	for facet, stamp := range node.Stamps {
+		node.Stamps[facet] = max(min(stamp, number), 1)
+	}
+	names := len(node.Names)
+	valid := Spec{Mode: node.Mode, Target: node.Target}.check() == nil && node.Size <= MaxFileSize &&
+		(names == 0) == (node.ID == record.ID{Counter: uint64(Root)}) && (names <= 1 || !isFolderNode(node))
+	if !valid || slices.ContainsFunc(node.Names, func(name record.Name) bool { return checkName(name.Name) != nil }) {
+		return codec.Damaged("a commit", "it holds an impossible file")
 	}
 	return nil
 }

@@ -40,8 +40,9 @@ func TestARemoteThatIsNotAsItWasLeft(t *testing.T) {
 	rival.send()
 	s.options = r.options(MinSize)
 	s.reopen()
-	wantErr(t, s.Send(t.Context()), ErrOvertaken)
+	must(t, s.Send(t.Context()))
 	s.want("b", []byte("b"))
+	s.want("c", nil)
 }
 
 func TestAddingARemoteAndChangingTheSecret(t *testing.T) {
@@ -56,7 +57,7 @@ func TestAddingARemoteAndChangingTheSecret(t *testing.T) {
 	s.reopen()
 	s.wantFreshCacheEqual(r)
 	sleeper := newStore(t, r.options(MinSize))
-	if value, err := sleeper.GetXattr(s.ino("old"), "user.a"); string(value) != "b" {
+	if value, err := sleeper.GetXattr(sleeper.ino("old"), "user.a"); string(value) != "b" {
 		t.Errorf("the attribute is %q, with error %v", value, err)
 	}
 

@@ -1,219 +1,265 @@
 package tree
 
 import (
-	"bytes"
 	"context"
+	"errors"
+	"maps"
 	"slices"
+	"syscall"
 
 	"github.com/larderfs/larder/cache/internal/archive"
+	"github.com/larderfs/larder/cache/internal/codec"
 	"github.com/larderfs/larder/cache/internal/index"
 	"github.com/larderfs/larder/cache/internal/pack"
 	"github.com/larderfs/larder/cache/internal/record"
 	"github.com/larderfs/larder/cache/internal/space"
 )
 
-// importCommit makes the shared records what a commit says, and derives the
-// rest. Each step may be done twice, so a crash only means starting again.
-func (t *Tree) importCommit(ctx context.Context, c *archive.Commit) error {
-	// A chunk goes after the slots that used it, and a pack after its chunks.
-	var late []index.Change
-	apply := func(changes []index.Change) error {
-		now := make([]index.Change, 0, len(changes))
-		for _, change := range changes {
-			if table := change.Key[:1]; change.Value == nil && (table == record.ChunkTable || table == record.PackTable) {
-				late = append(late, change)
-			} else {
-				now = append(now, change)
+var (
+	// errLarge means that a node's content does not go in one transaction. Nothing has been changed for it.
+	errLarge     = errors.New("the file takes several steps")
+	errNoContext = onRemote(codec.Damaged("a commit", "it names a folder that there is not"))
+)
+
+// importer merges another machine's commit, or a checkpoint, into the tree. Where the outcome
+// is not what they published, it leaves a mark, so that the next round publishes it.
+// Each step may be done twice, so a crash only means starting again.
+type importer struct {
+	tree   *Tree
+	commit *archive.Commit
+	// base is the last commit that the tree knew: a greater stamp is a change that it has not seen.
+	base  uint64
+	packs map[pack.ID]pack.Sent
+	// buried are their folders that this machine has deleted, and doomed its own that they have, until they are empty.
+	buried map[record.ID]*record.Node
+	doomed map[Ino]bool
+	// seen has a bit for each inode that a checkpoint holds, and is nil for a commit.
+	seen map[Ino]uint64
+	// merged says that the outcome has changed something that a cut may hold.
+	merged bool
+}
+
+func isFolderNode(node *record.Node) bool { return node.Mode&syscall.S_IFMT == syscall.S_IFDIR }
+
+func (t *Tree) importCommit(ctx context.Context, c *archive.Commit, checkpoint bool, r *round) error {
+	head, err := t.head()
+	if err != nil {
+		return err
+	}
+	im := &importer{
+		tree: t, commit: c, base: max(head.Number, head.Own),
+		packs: map[pack.ID]pack.Sent{}, buried: map[record.ID]*record.Node{}, doomed: map[Ino]bool{},
+	}
+	for _, p := range c.Packs {
+		im.packs[p.ID] = p
+	}
+	if checkpoint {
+		im.seen = map[Ino]uint64{}
+	}
+	if r != nil {
+		defer func() { r.outdated = r.outdated || im.merged || err != nil }()
+	}
+	for range 8 { // a folder may be deleted here after its node has passed
+		err = t.eachBatch(ctx, c, func(items []record.Item) error {
+			im.merged = im.merged || (r != nil && slices.ContainsFunc(items, r.footprint.clashes))
+			return im.apply(ctx, im.withPlaces(items))
+		})
+		if !errors.Is(err, errNoContext) {
+			break
+		}
+	}
+	if err == nil && checkpoint {
+		err = im.sweep(ctx)
+	}
+	if err == nil {
+		err = im.keepDoomed()
+	}
+	return err
+}
+
+// withPlaces adds the places of each node's chunks, which count even if its content is not taken.
+func (im *importer) withPlaces(items []record.Item) []record.Item {
+	if im.base == 0 {
+		return items
+	}
+	all := make([]record.Item, 0, 2*len(items))
+	for _, item := range items {
+		if all = append(all, item); item.Node != nil {
+			for _, slot := range item.Node.Slots {
+				for i := range slot.Chunks {
+					all = append(all, record.Item{Moved: &slot.Chunks[i]})
+				}
 			}
 		}
-		return t.importChanges(now)
 	}
-	from := ""
-	err := t.eachPart(ctx, c, func(changes []index.Change) error {
-		if c.Full && len(changes) > 0 {
-			end := index.After(changes[len(changes)-1].Key)
-			gone, err := t.recordsMissingFrom(changes, from, end)
-			if err != nil {
+	return all
+}
+
+// importStep commits a change that is another machine's. It makes room, but never waits for uploads: those wait for it.
+func (t *Tree) importStep(priority space.Priority, change func(*txn) error) error {
+	return t.stepInTurn(priority, func(x *txn) error {
+		x.importing = true
+		x.OnCommit(func() { t.imports++ })
+		return change(x)
+	})
+}
+
+// stepInTurn commits a change that no caller has asked for, and announces it.
+func (t *Tree) stepInTurn(priority space.Priority, change func(*txn) error) error {
+	return t.despiteFullDisk(func() error {
+		for {
+			err := t.tryUpdate(priority, func(x *txn) error {
+				x.announcing = true
+				return change(x)
+			})
+			noRoom, ok := errors.AsType[*index.NoRoomError](err)
+			if !ok {
 				return err
 			}
-			changes, from = append(changes, gone...), end
+			if ok, err = t.takeByEvicting(noRoom.Need, priority); !ok && err == nil {
+				err = t.takeSlowly(noRoom.Need, priority)
+			}
+			if err == nil {
+				t.ledger.Add(-noRoom.Need)
+			} else if head, _ := t.head(); priority == space.Growth && errors.Is(err, syscall.ENOSPC) && !head.Joining {
+				priority = space.Promised // what fills the cache cannot be sent before this is read
+			} else {
+				return err
+			}
 		}
-		return apply(changes)
 	})
-	if err == nil && c.Full {
-		var gone []index.Change
-		if gone, err = t.recordsMissingFrom(nil, from, "\xff"); err == nil {
-			err = apply(gone)
+}
+
+// isFull says whether a transaction should take no further item.
+func (x *txn) isFull() bool { return x.Changes()+2*len(x.touched) >= batchChanges }
+
+func (im *importer) apply(ctx context.Context, items []record.Item) error {
+	for len(items) > 0 {
+		if err := im.tree.awaitWatcher(ctx); err != nil {
+			return err
 		}
+		var done int
+		var large bool
+		priority := space.Growth
+		if items[0].Gone != nil {
+			priority = space.Upkeep
+		}
+		err := im.tree.importStep(priority, func(x *txn) error {
+			for done, large = 0, false; done < min(len(items), 2*batchChanges) && !x.isFull(); done++ {
+				err := im.applyItem(x, items[done])
+				if large = errors.Is(err, errLarge); large {
+					break
+				} else if err != nil {
+					return err
+				}
+			}
+			return nil
+		})
+		if err == nil && large {
+			err = im.applyLarge(ctx, items[done].Node)
+			done++
+		}
+		if err != nil {
+			return err
+		}
+		items = items[done:]
+	}
+	return nil
+}
+
+func (im *importer) applyItem(x *txn, item record.Item) error {
+	switch {
+	case item.Node != nil:
+		return im.applyNode(x, item.Node, 0)
+	case item.Moved != nil:
+		return im.learnPlace(x, *item.Moved, false)
+	}
+	n, err := x.byID(*item.Gone)
+	if x.dropCounted(item.Gone.Key(record.GraveTable)); err != nil || n == nil || n.ino < FirstIno || !n.isShared() {
+		return err
+	}
+	return im.remove(x, n)
+}
+
+func (im *importer) see(ino Ino) {
+	if im.seen != nil {
+		im.seen[ino/64] |= 1 << (ino % 64)
+	}
+}
+
+// sweep removes what a checkpoint lacks.
+func (im *importer) sweep(ctx context.Context) error {
+	var gone []record.Item
+	err := im.tree.eachInode(func(x *txn, n *inode) error {
+		if n.Links == 0 || im.seen[n.ino/64]&(1<<(n.ino%64)) != 0 {
+			return nil
+		}
+		mark, err := x.markOf(n)
+		if mark.Born == 0 {
+			gone = append(gone, record.Item{Gone: new(n.ID)})
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	return im.apply(ctx, gone)
+}
+
+// remove carries out their deletion, unless an edit or a new name here beats it.
+func (im *importer) remove(x *txn, n *inode) error {
+	mark, markErr := x.markOf(n)
+	names, err := x.namesOf(n)
+	if err = errors.Join(err, markErr); err != nil {
+		return err
+	}
+	edited := n.isFile() && mark.Changed[record.Content] != 0
+	lost := slices.DeleteFunc(slices.Clone(names), func(name ownName) bool { return edited || x.isAdded(n, mark, name) })
+	if n.isFolder() && n.Size > 0 && len(lost) > 0 {
+		im.doomed[n.ino] = true
+		return nil
+	}
+	path, err := x.pathIfOpen(n)
+	for _, name := range lost {
+		err = errors.Join(err, x.dropName(name.folder, name.link, n))
 	}
 	if err != nil {
 		return err
 	}
-	for _, p := range c.Packs {
-		late = append(late, index.Change{Key: record.PackKey(p.ID), Value: record.Pack{End: p.Size, Tag: p.Tag}.Encode()})
+	if n.Links > 0 {
+		x.markNew(n)
+		im.merged = true
+	} else {
+		x.disown(n)
+		x.supersede(n, path)
 	}
-	if err := t.importChanges(late); err != nil {
-		return err
-	}
-	return t.update(space.Upkeep, func(x *txn) error {
-		totals, err := x.totals()
-		if err != nil {
-			return err
-		}
-		totals.NextInode = max(totals.NextInode, c.NextInode)
-		return x.changeHead(func(h *record.Head) {
-			if advance(h, c.Number, c.Token); c.Full {
-				h.Checkpoint = c.Number
-			}
-		})
-	})
-}
-
-// recordsMissingFrom returns a deletion for each shared record from a key up to end that a full commit does not have.
-func (t *Tree) recordsMissingFrom(changes []index.Change, from, end string) (gone []index.Change, err error) {
-	err = t.view(func(x *txn) error {
-		for _, table := range record.SharedTables {
-			if from > string(table+1) {
-				continue
-			}
-			err := x.Scan(string(table), from, func(key string, _ []byte) bool {
-				for len(changes) > 0 && changes[0].Key < key {
-					changes = changes[1:]
-				}
-				if key < end && (len(changes) == 0 || changes[0].Key != key) {
-					gone = append(gone, index.Change{Key: key})
-				}
-				return key < end
-			})
-			if err != nil {
+	for _, name := range lost {
+		if folder := name.folder; im.doomed[folder.ino] && folder.Size == 0 && folder.Links > 0 {
+			if err := im.remove(x, folder); err != nil {
 				return err
 			}
 		}
-		return nil
-	})
-	return gone, err
+	}
+	return nil
 }
 
-func (t *Tree) importChanges(changes []index.Change) error {
-	for len(changes) > 0 {
-		var done int
-		err := t.grow(t.ctx, func(x *txn) error {
-			size := 0
-			for done = 0; done < len(changes) && x.Changes() < batchChanges && size < 64<<10; done++ {
-				if err := x.importChange(changes[done]); err != nil {
+// keepDoomed keeps the folders that they deleted and that still hold something.
+func (im *importer) keepDoomed() error {
+	for batch := range slices.Chunk(slices.Sorted(maps.Keys(im.doomed)), batchChanges/4) {
+		err := im.tree.importStep(space.Promised, func(x *txn) error {
+			for _, ino := range batch {
+				if n, err := x.folder(ino); err == nil {
+					x.markNew(n)
+					im.merged = true
+				} else if unlessDeleted(err) != nil {
 					return err
 				}
-				size += len(changes[done].Value)
 			}
 			return nil
 		})
 		if err != nil {
 			return err
 		}
-		changes = changes[done:]
 	}
 	return nil
-}
-
-func (x *txn) importChange(c index.Change) error {
-	old, err := x.Get(c.Key)
-	if err != nil {
-		return err
-	}
-	if same, err := record.Shared(c.Key, old); err != nil || ((old == nil) == (c.Value == nil) && bytes.Equal(same, c.Value)) {
-		return err
-	}
-	value := slices.Clone(c.Value) // so that it does not keep its whole part in memory
-	switch c.Key[:1] {
-	case record.ChunkTable:
-		return x.importChunk(c.Key, value)
-	case record.PackTable:
-		return x.importPack(record.PackID(c.Key), value)
-	case record.InodeTable:
-		value, err = x.importInode(record.Number(c.Key, 0), old, value)
-	case record.SlotTable:
-		err = x.importSlot(c.Key, old, value)
-	}
-	if value == nil {
-		x.Delete(c.Key)
-	} else {
-		x.Put(c.Key, value, index.Scattered)
-	}
-	return err
-}
-
-func (x *txn) importChunk(key string, value []byte) error {
-	old, err := x.findChunk(record.ChunkSum(key))
-	if err != nil {
-		return err
-	}
-	if value == nil {
-		if old.References > 0 {
-			return missing("a chunk that is in use")
-		}
-		x.Delete(key)
-		return x.unplace(old)
-	}
-	c, err := record.DecodeChunk(record.ChunkSum(key), value)
-	if err != nil {
-		return err
-	}
-	if old != nil {
-		return x.move(old, c.Chunk)
-	}
-	return x.place(&record.Chunk{Chunk: c.Chunk}, index.Scattered)
-}
-
-func (x *txn) importPack(id pack.ID, value []byte) error {
-	old, _, err := x.packRecord(id)
-	if err != nil {
-		return err
-	}
-	if value == nil {
-		if old.Live > 0 {
-			return missing("a pack that is in use")
-		}
-		x.Delete(record.PackKey(id))
-		return nil
-	}
-	use, err := record.DecodePack(value)
-	use.Live, use.Stage = old.Live, record.Committed
-	x.Put(record.PackKey(id), use.Encode(), index.Scattered)
-	return err
-}
-
-// importInode returns the value to store. A nameless inode does not become an
-// orphan here: the machine that has it open decides when it goes.
-func (x *txn) importInode(ino uint64, old, value []byte) ([]byte, error) {
-	totals, err := x.totals()
-	if err != nil {
-		return nil, err
-	}
-	if old == nil {
-		totals.Inodes++
-		return value, second(record.DecodeInode(value))
-	}
-	x.Delete(record.Key(record.OrphanTable, ino))
-	if value == nil {
-		totals.Inodes--
-		x.Delete(record.Key(record.PinTable, ino))
-		return nil, nil
-	}
-	return value, second(record.DecodeInode(value))
-}
-
-func second[T any](_ T, err error) error { return err }
-
-func (x *txn) importSlot(key string, old, value []byte) error {
-	var slots [2]record.Slot
-	for i, stored := range [...][]byte{old, value} {
-		if stored != nil {
-			var err error
-			if slots[i], err = record.DecodeSlot(stored); err != nil {
-				return err
-			}
-		}
-	}
-	// The inode's own counts come with its record.
-	return x.account(&inode{ino: Ino(record.Number(key, 0))}, record.Number(key, 1), slots[0].Extents, slots[1].Extents)
 }

@@ -32,6 +32,7 @@ type Listing struct {
 	reached int64 // all entries up to this position are counted; -1 after a jump
 	counted int64
 	changed time.Time // the folder's ctime when counting began
+	imports uint64    // the tree's, since those change entries and times apart
 }
 
 // List starts a listing, which needs no closing.
@@ -49,7 +50,7 @@ func (l *Listing) Read(after int64, withAttrs bool, take func(Entry) bool) error
 			return err
 		}
 		if after < FirstPosition {
-			l.reached, l.counted, l.changed = 0, 0, folder.Ctime
+			l.reached, l.counted, l.changed, l.imports = 0, 0, folder.Ctime, l.tree.imports
 		} else if after > l.reached {
 			l.reached = -1
 		}
@@ -57,7 +58,7 @@ func (l *Listing) Read(after int64, withAttrs bool, take func(Entry) bool) error
 		switch {
 		case offered:
 			return nil // the next step meets any error again, with these entries delivered
-		case err == nil && l.reached >= 0 && folder.Ctime.Equal(l.changed) && l.counted != folder.Size:
+		case err == nil && l.reached >= 0 && folder.Ctime.Equal(l.changed) && l.imports == l.tree.imports && l.counted != folder.Size:
 			return missing("a folder entry")
 		}
 		return err

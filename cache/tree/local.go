@@ -241,7 +241,7 @@ func (t *Tree) evictOne(ino Ino, all byteRanges, kept *Kept) error {
 	unsent := false
 	for _, r := range ranges {
 		use, _, recordErr := t.packRecord(r.Pack)
-		unsent, err = unsent || use.Stage != record.Committed, errors.Join(err, recordErr)
+		unsent, err = unsent || use.Stage < record.Committed, errors.Join(err, recordErr)
 		all.add(r)
 	}
 	if f := t.files.get(ino); unsent || (f != nil && f.hasBuffered()) {

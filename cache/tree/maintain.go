@@ -30,26 +30,27 @@ func (t *Tree) maintain(ctx context.Context, job func(context.Context) error) er
 	if t.closing.Load() {
 		return ErrClosed
 	}
-	return t.note(job(ctx))
+	err := job(ctx)
+	if _, mistyped := errors.AsType[*UnknownHostError](err); mistyped {
+		return err
+	}
+	return t.note(err)
 }
 
-// checkpoint publishes all records, and then runs a step before any other round.
-func (t *Tree) checkpoint(ctx context.Context, then func(*round) error) error {
-	for {
-		err := t.inTurn(ctx, func() error {
-			if err := t.connect(ctx); err != nil {
-				return err
-			}
-			r, err := t.publish(ctx, true)
-			if err != nil {
-				return err
-			}
-			return then(r)
-		})
-		if !isWorthAnotherRound(err) {
-			return err
+// checkpoint publishes everything, with a checkpoint.
+func (t *Tree) checkpoint(ctx context.Context, e errand) (r *round, err error) {
+	e.everything, e.checkpoint = true, true
+	err = t.inTurn(ctx, func() (err error) {
+		if err = t.connect(ctx, false); err == nil {
+			r, err = t.publish(ctx, e)
 		}
-	}
+		return err
+	})
+	return r, err
+}
+
+func (t *Tree) refresh(ctx context.Context) error {
+	return t.inTurn(ctx, func() error { return t.connect(ctx, false) })
 }
 
 // counter adds up the progress of several workers.

@@ -1,175 +1,264 @@
 package tree
 
 import (
+	"slices"
+	"strings"
+
 	"github.com/larderfs/larder/cache/internal/index"
 	"github.com/larderfs/larder/cache/internal/record"
-	"github.com/larderfs/larder/cache/internal/space"
 )
 
-// About what a changed record adds to a commit.
-const bytesPerMark = 100
+// An inode with no mark is as the last commit left it. That is all that merging
+// and publishing rely on: a round sends the marked inodes as they are here.
 
-// putShared is Put for a change that the remote must learn of.
-func (x *txn) putShared(key string, value []byte, placement index.Placement) {
-	x.Fail(x.mark(key, false))
-	x.Put(key, value, placement)
+// A file with more slots than this is published as the slots that changed.
+const smallFileSlots = 16
+
+// What follows an inode's number in the key of a touch.
+const (
+	touchedSlot  = "s"
+	touchedXattr = "x"
+	addedName    = "+"
+	droppedName  = "-"
+)
+
+// nameChange is a name that an inode has gained or lost in this transaction.
+type nameChange struct {
+	record.Name
+	link  record.Link
+	added bool
 }
 
-// deleteShared is Delete for a change that the remote must learn of.
-func (x *txn) deleteShared(key string) {
-	x.Fail(x.mark(key, true))
-	x.Delete(key)
+// isShared is false for the folders of partial files, which belong to one machine each.
+func (n *inode) isShared() bool { return n.ID.Counter != uint64(Partial) }
+
+func newMark(g record.Generation) (m record.Mark) {
+	for facet := range m.Changed {
+		m.Changed[facet] = g
+	}
+	m.Born = g
+	return m
 }
 
-// mark notes that a record is about to change.
-func (x *txn) mark(key string, deleting bool) error {
-	if x.tree.archive == nil || x.tree.importing {
-		return nil
+func isDirty(m *record.Mark) bool { return m.Changed != [record.Facets]record.Generation{} }
+
+// markOf returns an inode's mark, which an update may change.
+func (x *txn) markOf(n *inode) (*record.Mark, error) {
+	if n.mark != nil {
+		return n.mark, nil
 	}
-	markKey, generation := record.MarkTable+key, x.tree.generation
-	stored, err := x.Get(markKey)
-	if err != nil {
-		return err
+	value, err := x.Get(n.key(record.MarkTable))
+	if value != nil {
+		n.storedMark, err = record.DecodeMark(value)
 	}
-	if stored == nil {
-		old, err := x.Get(key)
-		if err != nil || (old == nil && deleting) {
-			return err
-		}
-		x.Put(markKey, record.Mark{Generation: generation, New: old == nil}.Encode(), index.Scattered)
-		return x.countMarks(1)
+	mark := n.storedMark
+	if value == nil && x.tree.unseeded && n.was.Links > 0 && n.was.Stamps[record.Names] == 0 && n.isShared() {
+		mark = newMark(1)
 	}
-	switch mark, err := record.DecodeMark(stored); {
-	case err != nil:
-		return err
-	case mark.Generation != generation:
-		x.Put(markKey, record.Mark{Generation: generation}.Encode(), index.SameSize)
-	case mark.New && deleting:
-		x.Delete(markKey)
-		return x.countMarks(-1)
-	}
-	return nil
+	n.mark = &mark
+	return n.mark, err
 }
 
-func (x *txn) countMarks(delta int64) error {
+// soil marks facets as changed.
+func (x *txn) soil(n *inode, facets ...record.Facet) {
+	mark, err := x.markOf(n)
+	x.Fail(err)
+	for _, facet := range facets {
+		mark.Changed[facet] = x.tree.generation
+	}
+}
+
+// markNew says that the remote has no such inode.
+func (x *txn) markNew(n *inode) {
+	mark, err := x.markOf(n)
+	x.Fail(err)
+	*mark = newMark(x.tree.generation)
+}
+
+// tracks says whether a change of n is this machine's own, to an inode that has a mark if it needs one.
+func (x *txn) tracks(n *inode) bool {
+	return x.tree.archive != nil && !x.importing && n.was.Links > 0 && n.isShared()
+}
+
+// isExposed says whether the remote has the inode, or may come to have it from a cut that is taken.
+func (x *txn) isExposed(n *inode) bool {
+	mark, err := x.markOf(n)
+	x.Fail(err)
+	return mark.Born < x.tree.generation
+}
+
+func (x *txn) touch(key string) {
+	x.Put(key, record.Touch{Generation: x.tree.generation}.Encode(), index.Scattered)
+}
+
+// touchCounted is touch for a table whose records count as unsent.
+func (x *txn) touchCounted(key string, seen uint64) {
+	if !x.has(key) {
+		x.countMarks(1)
+	}
+	x.Put(key, record.Touch{Generation: x.tree.generation, Seen: seen}.Encode(), index.Scattered)
+}
+
+func (x *txn) dropCounted(key string) {
+	if x.has(key) {
+		x.countMarks(-1)
+		x.Delete(key)
+	}
+}
+
+// has is for updates, which a failure to read keeps from committing.
+func (x *txn) has(key string) bool {
+	value, err := x.Get(key)
+	x.Fail(err)
+	return value != nil
+}
+
+func (x *txn) countMarks(delta int64) {
 	totals, err := x.totals()
-	if err == nil {
+	if x.Fail(err); err == nil {
 		totals.Marks += delta
 	}
-	return err
 }
 
-// clearMarks removes the marks that a cut's commit has made needless.
-func (t *Tree) clearMarks(generation uint64) error {
-	for from := record.MarkTable; from != ""; {
-		var next string
-		err := t.tryUpdate(space.Upkeep, func(x *txn) error {
-			var sent []string
-			seen := 0
-			next = ""
-			err := scanDecoded(x, record.MarkTable, from, record.DecodeMark, func(key string, mark record.Mark) bool {
-				if seen++; seen > 2*batchChanges {
-					next = key
-				} else if mark.Generation <= generation {
-					sent = append(sent, key)
-				}
-				return next == ""
-			})
-			for _, key := range sent {
-				x.Delete(key)
-			}
-			if err != nil || len(sent) == 0 {
-				return err
-			}
-			return x.countMarks(-int64(len(sent)))
-		})
-		if err != nil {
-			return err
+func (n *inode) touchKey(kind, what string) string { return n.key(record.MarkTable) + kind + what }
+
+func (n *inode) addedKey(link record.Link) string { return n.touchKey(addedName, link.EntryKey()[1:]) }
+
+// droppedKey names the folder by its identity, which outlasts it.
+func (x *txn) droppedKey(n *inode, name record.Name) string {
+	sum := x.tree.names.Sum(append(name.Folder.Append([]byte(droppedName)), name.Name...))
+	return n.touchKey(droppedName, string(sum[:]))
+}
+
+func (x *txn) xattrTouchKey(n *inode, name string) string {
+	sum := x.tree.names.Sum([]byte(touchedXattr + name))
+	return n.touchKey(touchedXattr, string(sum[:]))
+}
+
+// touchesOf returns an inode's touches of the given kinds.
+func (x *txn) touchesOf(n *inode, kinds string) map[string]record.Touch {
+	prefix, found := n.key(record.MarkTable), map[string]record.Touch{}
+	x.Fail(scanDecoded(x, prefix, index.After(prefix), record.DecodeTouch, func(key string, touch record.Touch) bool {
+		if strings.Contains(kinds, key[len(prefix):][:1]) {
+			found[key] = touch
 		}
-		from = next
+		return true
+	}))
+	return found
+}
+
+const allTouches = touchedSlot + touchedXattr + addedName + droppedName
+
+func (x *txn) dropTouches(n *inode, kinds string) {
+	for key := range x.touchesOf(n, kinds) {
+		x.Delete(key)
 	}
-	return nil
 }
 
-func (x *txn) head() (record.Head, error) {
-	value, err := x.required(record.HeadKey, "the record of the last commit")
-	if err != nil {
-		return record.Head{}, err
+// noteName is told of each name that an inode gains or loses.
+func (x *txn) noteName(n, folder *inode, link record.Link, name string, added bool) {
+	if x.announcing {
+		x.tell(Notice{Folder: folder.ino, Name: name})
 	}
-	return record.DecodeHead(value)
-}
-
-func (t *Tree) head() (head record.Head, err error) {
-	err = t.view(func(x *txn) (err error) {
-		head, err = x.head()
-		return err
-	})
-	return head, err
-}
-
-func (x *txn) changeHead(change func(*record.Head)) error {
-	head, err := x.head()
-	if err == nil {
-		change(&head)
-		x.Put(record.HeadKey, head.Encode(), index.SameSize)
+	if x.tracks(n) {
+		n.nameChanges = append(n.nameChanges, nameChange{record.Name{Folder: x.idOf(folder), Name: name}, link, added})
+		n.Conflict = n.Conflict && added
 	}
-	return err
 }
 
-func (t *Tree) changeHead(change func(*record.Head)) error {
-	return t.tryUpdate(space.Upkeep, func(x *txn) error { return x.changeHead(change) })
-}
-
-// unsentRecords counts the records that the remote lacks; at least 1 if it has had none yet.
-func (t *Tree) unsentRecords() (count int64, err error) {
-	if t.archive == nil {
-		return 0, nil
+// noteSlot is told of each change of a slot's extents.
+func (x *txn) noteSlot(n *inode, slot uint64, old, now record.Extents) {
+	n.edited = n.edited || !x.keepsContent
+	if !x.tracks(n) {
+		return
 	}
-	err = t.view(func(x *txn) error {
-		head, err := x.head()
-		if err != nil {
-			return err
-		}
-		totals, err := x.totals()
-		if err != nil {
-			return err
-		}
-		if count = totals.Marks; head.Checkpoint == 0 {
-			count = max(count, totals.Inodes)
-		}
-		return nil
-	})
-	return count, err
+	x.soil(n, record.Content)
+	if end := int(min(max(n.was.Size-slotStart(slot), 0), slotSize)); !x.keepsContent && !slices.Equal(old.Within(0, end), now.Within(0, end)) {
+		x.soil(n, record.Rewrite)
+	}
+	if n.Slots <= smallFileSlots || !x.isExposed(n) {
+		x.soil(n, record.Whole)
+	} else {
+		x.touch(n.touchKey(touchedSlot, record.Key("", slot)))
+	}
 }
 
-// unsentData is the live bytes of the packs that are not uploaded.
-func (t *Tree) unsentData() (bytes int64, err error) {
-	if t.archive == nil {
-		return 0, nil
-	}
-	survey, err := t.surveyPacks(notClean)
-	for _, p := range survey {
-		if p.Stage == record.Unsent {
-			bytes += p.Live
+func (x *txn) noteXattr(n *inode, name string) {
+	if x.tracks(n) {
+		if x.soil(n, record.Xattrs); x.isExposed(n) {
+			x.touch(x.xattrTouchKey(n, name))
 		}
 	}
-	return bytes, err
 }
 
-// Unsent says whether an inode has changes that the remote lacks. With no remote it has none.
-func (t *Tree) Unsent(ino Ino) (unsent bool, err error) {
-	err = t.viewInode(ino, func(x *txn, n *inode) (err error) {
-		if t.archive == nil {
-			return nil
+// track marks what this machine has changed of an inode, at the end of a transaction.
+func (x *txn) track(n *inode) {
+	if x.tree.archive == nil || x.importing || !n.changed || !n.isShared() {
+		return
+	}
+	switch {
+	case n.Links == 0 && n.was.Links > 0:
+		if x.isExposed(n) {
+			x.touchCounted(n.ID.Key(record.GraveTable), max(n.Stamps[record.Names], n.Stamps[record.Content]))
 		}
-		head, err := x.head()
-		if err != nil {
-			return err
+		x.disown(n)
+	case n.Links > 0 && n.was.Links == 0:
+		x.markNew(n)
+	case n.Links > 0:
+		x.trackChanges(n)
+	}
+	switch files := &x.tree.files; {
+	case !n.isFile() || n.Links == 0:
+	case len(n.nameChanges) > 0: // it may have replaced a file, which must not be missing meanwhile
+		x.OnCommit(func() { files.settle(n.ino) })
+	case n.loadedLen == 0 || n.isEdited():
+		x.OnCommit(func() { files.unsettle(n.ino) })
+	}
+}
+
+func (n *inode) isEdited() bool { return n.isFile() && (n.edited || n.Size != n.was.Size) }
+
+func (x *txn) trackChanges(n *inode) {
+	was := &n.was
+	for facet, changed := range [record.Facets]bool{
+		record.Names:   len(n.nameChanges) > 0,
+		record.Content: n.isEdited(),
+		record.Rewrite: n.isFile() && n.Size < was.Size,
+		record.Whole:   n.isFile() && n.Size < was.Size,
+		record.Mode:    n.Mode != was.Mode,
+		record.Owner:   n.UID != was.UID || n.GID != was.GID,
+		record.Times:   !n.Mtime.Equal(was.Mtime) || !n.Atime.Equal(was.Atime),
+		record.Ctime:   true,
+	} {
+		if changed {
+			x.soil(n, record.Facet(facet))
 		}
-		mark, err := x.Get(record.MarkTable + n.key(record.InodeTable))
-		f := t.files.get(ino)
-		unsent = mark != nil || head.Checkpoint == 0 || (f != nil && f.hasBuffered())
-		return err
-	})
-	return unsent, t.note(err)
+	}
+	if n.Damaged = n.Damaged && n.Size > 0; !x.isExposed(n) {
+		return
+	}
+	for _, c := range n.nameChanges {
+		if key := n.addedKey(c.link); c.added {
+			x.touch(key)
+		} else if x.touch(x.droppedKey(n, c.Name)); x.has(key) {
+			x.Delete(key)
+		}
+	}
+}
+
+func (x *txn) storeMark(n *inode) {
+	if n.mark == nil {
+		return
+	}
+	key, was := n.key(record.MarkTable), isDirty(&n.storedMark)
+	switch dirty := isDirty(n.mark); {
+	case dirty && !was:
+		x.countMarks(1)
+		x.Put(key, n.mark.Encode(), index.Scattered)
+	case dirty && *n.mark != n.storedMark:
+		x.Put(key, n.mark.Encode(), index.SameSize)
+	case !dirty && was:
+		x.countMarks(-1)
+		x.Delete(key)
+	}
 }

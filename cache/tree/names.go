@@ -155,6 +155,9 @@ func (x *txn) newInode(spec Spec) (*inode, error) {
 		Target: spec.Target, Size: int64(len(spec.Target)), Used: x.tree.files.tick(),
 		Atime: x.now, Mtime: x.now, Ctime: x.now,
 	}}
+	if n.ID.Counter = uint64(n.ino); n.ino >= FirstIno {
+		n.ID.Writer = x.tree.writer
+	}
 	totals.NextInode++
 	totals.Inodes++
 	totals.Clock = int64(n.Used)

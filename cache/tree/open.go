@@ -87,7 +87,7 @@ func openFolder(folder disk.Folder, id identity, h *header.Header, o Options) (t
 		files:    newFiles(),
 		sealers:  make(chan struct{}, min(runtime.GOMAXPROCS(0), 8)),
 		problems: problems{logged: map[string]time.Time{}},
-		syncWish: make(chan struct{}, 1), maintenance: make(chan struct{}, 1), identity: id,
+		syncWish: make(chan struct{}, 1), maintenance: make(chan struct{}, 1), identity: id, writer: randomToken(),
 	}
 	if t.packs, err = pack.Open(folder, key, t.ledger, plan.Pack); err != nil {
 		return nil, err
@@ -139,21 +139,27 @@ func (t *Tree) openIndex(key *crypto.MasterKey) error {
 	return err
 }
 
-// checkData verifies the chunks that a transaction placed.
+// checkData verifies the chunks that a transaction placed in packs which are only here.
 func (t *Tree) checkData(changes []index.Change) error {
-	placed := map[string]bool{}
+	placed, sent := map[string]bool{}, packSet{}
 	for _, c := range changes {
+		if c.Value != nil && strings.HasPrefix(c.Key, record.PackTable) {
+			use, err := record.DecodePack(c.Value)
+			sent[record.PackID(c.Key)] = err == nil && use.Stage != record.Unsent
+		}
 		if c.Value != nil && strings.HasPrefix(c.Key, record.PlaceTable) {
 			placed[record.ChunkTable+string(c.Value)] = true
 		}
 	}
 	for _, c := range changes {
-		if !placed[c.Key] || t.options.Salvage {
+		if !placed[c.Key] || c.Value == nil || t.options.Salvage {
 			continue
 		}
 		chunk, err := record.DecodeChunk(record.ChunkSum(c.Key), c.Value)
 		if err != nil {
 			return err
+		} else if sent[chunk.Pack] {
+			continue
 		}
 		if err := t.packs.CheckWritten(&chunk.Chunk); errors.Is(err, ErrDamaged) {
 			return journal.ErrTorn
@@ -186,16 +192,18 @@ func (t *Tree) resume() error {
 	if err := t.loadPins(); err != nil {
 		return err
 	}
+	if err := t.plant(); err != nil {
+		return err
+	}
 	if t.archive != nil {
-		// Pruning purges orphans, which must wait until it is known whether another machine went on.
-		t.ledger.SetLimit(t.plan, max(t.plan.Limit, totals.Limit))
-		if err := errors.Join(t.join(), t.loadPins()); err != nil {
+		t.ledger.SetLimit(t.plan, max(t.plan.Limit, totals.Limit)) // a lower limit comes after
+		if err := t.loadHead(); err != nil {
+			return err
+		}
+		if err := t.join(); err != nil {
 			return err
 		}
 		t.ledger.SetLimit(t.plan, t.plan.Limit)
-	}
-	if err := t.plant(); err != nil {
-		return err
 	}
 	return t.applyLimit(totals.Limit)
 }
@@ -219,7 +227,7 @@ func (t *Tree) ensureTotals() (record.Totals, error) {
 	totals := record.Totals{Limit: t.plan.Limit}
 	return totals, t.tryUpdate(space.Growth, func(x *txn) error {
 		if x.sums = &totals; t.archive != nil {
-			x.Put(record.HeadKey, (&record.Head{Generation: 1, Importing: true}).Encode(), index.Scattered)
+			x.putHead(record.Head{Generation: 1, Home: randomToken(), Joining: true}, index.Scattered)
 		}
 		return nil
 	})
@@ -229,15 +237,11 @@ func (t *Tree) ensureTotals() (record.Totals, error) {
 func (t *Tree) plant() error {
 	if totals, err := t.totals(); err != nil || totals.Inodes > 0 {
 		return err
-	} else if t.options.ReadOnly {
+	} else if t.untouched() {
 		return ErrNoCache
 	}
-	if t.archive != nil {
-		if err := t.checkUnused(); err != nil {
-			return err
-		}
-	}
 	err := t.tryUpdate(space.Growth, func(x *txn) error {
+		x.importing = true // a remote may have them already
 		totals, err := x.totals()
 		if err != nil {
 			return err
@@ -259,9 +263,5 @@ func (t *Tree) plant() error {
 		totals.NextInode = int64(FirstIno)
 		return nil
 	})
-	if err = errors.Join(err, t.index.Sync()); err == nil && t.archive != nil {
-		// So that the next machine finds a tree, and plants none of its own. A failure shows as offline.
-		_ = t.exchange(t.ctx, true)
-	}
-	return err
+	return errors.Join(err, t.index.Sync())
 }

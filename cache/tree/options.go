@@ -1,9 +1,15 @@
 package tree
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
+	"os"
+	"strings"
+	"time"
+	"unicode"
+	"unicode/utf8"
 
 	"github.com/dustin/go-humanize"
 
@@ -24,6 +30,9 @@ const (
 	DefaultMemory  = 256 << 20
 )
 
+// DefaultPoll is the default of [Options.Poll].
+const DefaultPoll = 5 * time.Second
+
 // Options configures [Open]. Only Secret is needed.
 type Options struct {
 	// Secret is a passphrase or the content of a key file.
@@ -36,6 +45,12 @@ type Options struct {
 	Remote string
 	// UploadLimit is in bytes a second; 0 is none.
 	UploadLimit int64
+	// Poll is how often the remote is asked for other machines' changes. If negative, only [Tree.Exchange] and sending ask.
+	Poll time.Duration
+	// Host names this machine in conflict copies, and to [Tree.Abandon]. The default is the system's host name.
+	Host string
+	// SingleWriter promises that no other cache writes to the remote, which then needs no create-only writes.
+	SingleWriter bool
 	// Evict deletes the least recently used files when a cache with no remote is full, instead of giving ENOSPC.
 	Evict bool
 	// ReadOnly refuses all changes, and sends nothing.
@@ -51,10 +66,14 @@ type Options struct {
 	OnEvict func(folder Ino, name string, file Ino)
 	// OnRequest is told of each request to the remote. It must not block.
 	OnRequest func(remote.Request)
+	// Watcher, unless nil, is told of what other machines change.
+	Watcher Watcher
 	// Logger gets inode numbers and kinds of error, never names or content.
 	Logger *slog.Logger
 
 	cost crypto.Cost
+	// clock lets tests set the time of changes.
+	clock func() time.Time
 	// wrapRemote lets tests come between the tree and its remote.
 	wrapRemote func(remote.Store) remote.Store
 }
@@ -73,6 +92,9 @@ func (o Options) withDefaults() (Options, error) {
 	if o.Memory == 0 {
 		o.Memory = DefaultMemory
 	}
+	if o.clock == nil {
+		o.clock = time.Now
+	}
 	if o.Logger == nil {
 		o.Logger = slog.New(slog.DiscardHandler)
 	}
@@ -85,7 +107,7 @@ func (o Options) withDefaults() (Options, error) {
 			return o, err
 		}
 	}
-	o.ReadOnly = o.ReadOnly || o.Salvage
+	o.ReadOnly, o.Poll, o.Host = o.ReadOnly || o.Salvage, cmp.Or(o.Poll, DefaultPoll), hostName(o.Host)
 	switch {
 	case len(o.Secret) == 0:
 		return o, errEmptySecret
@@ -97,10 +119,26 @@ func (o Options) withDefaults() (Options, error) {
 	return o, nil
 }
 
+// hostName is fit for a file name. The system's is cut at its first dot.
+func hostName(given string) string {
+	const maxLength = 63
+	if given == "" {
+		given, _ = os.Hostname() // without one it is "unknown"
+		given, _, _ = strings.Cut(given, ".")
+	}
+	name := strings.Map(func(r rune) rune {
+		if r < utf8.RuneSelf && (unicode.IsLetter(r) || unicode.IsDigit(r) || r == '-') {
+			return r
+		}
+		return '_'
+	}, given)
+	return cmp.Or(name[:min(len(name), maxLength)], "unknown")
+}
+
 var errEmptySecret = errors.New("the secret is empty")
 
 func (o Options) openRemote(url string) (remote.Store, error) {
-	store, err := remote.Open(url, remote.Options{UploadLimit: o.UploadLimit, OnRequest: o.OnRequest})
+	store, err := remote.Open(url, remote.Options{UploadLimit: o.UploadLimit, SingleWriter: o.SingleWriter, OnRequest: o.OnRequest})
 	if err == nil && o.wrapRemote != nil {
 		store = o.wrapRemote(store)
 	}

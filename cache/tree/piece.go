@@ -118,9 +118,10 @@ func (t *Tree) prepare(p *piece) error {
 }
 
 // unprepare forgets a chunk that turned out to be gone.
-func (p *piece) unprepare() {
+func (t *Tree) unprepare(p *piece) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	t.settle(*p.chunk)
 	p.chunk = nil
 }
 

@@ -27,7 +27,7 @@ func (t *Tree) ForgetAll() {
 
 // purgeOrphans deletes the inodes that have neither name nor user, and finishes truncations.
 func (t *Tree) purgeOrphans(evenLingering bool) error {
-	if t.importing || t.options.ReadOnly || (!t.orphansWait.Swap(false) && !evenLingering) {
+	if t.untouched() || (!t.orphansWait.Swap(false) && !evenLingering) {
 		return nil
 	}
 	for from := record.OrphanTable; from != ""; {
@@ -95,7 +95,7 @@ func (x *txn) purge(n *inode) error {
 			return err
 		}
 		for _, key := range keys {
-			x.deleteShared(key)
+			x.Delete(key)
 		}
 	}
 	totals, err := x.totals()

@@ -11,6 +11,7 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/larderfs/larder/cache/internal/disk/disktest"
 	"github.com/larderfs/larder/remote"
@@ -33,7 +34,10 @@ const (
 type fakeRemote struct {
 	mu      sync.Mutex
 	objects map[string][]byte
-	decide  func(request string) fate
+	// now is the remote's clock, and stored when each object was put.
+	now    time.Time
+	stored map[string]time.Time
+	decide func(request string) fate
 	// after is told of each write that was served.
 	after func(request string)
 	late  []func() error
@@ -42,7 +46,10 @@ type fakeRemote struct {
 }
 
 func newFakeRemote() *fakeRemote {
-	return &fakeRemote{objects: map[string][]byte{}, requests: map[string]int{}, bytes: map[string]int{}}
+	return &fakeRemote{
+		now: time.Unix(1e9, 0), stored: map[string]time.Time{},
+		objects: map[string][]byte{}, requests: map[string]int{}, bytes: map[string]int{},
+	}
 }
 
 func (r *fakeRemote) options(maxSize int64) Options {
@@ -133,7 +140,7 @@ func (r *fakeRemote) ReadAt(ctx context.Context, name string, dst []byte, offset
 func (r *fakeRemote) Put(ctx context.Context, name string, data []byte) error {
 	data = slices.Clone(data)
 	return r.do(ctx, "put", name, len(data), func() error {
-		r.objects[name] = data
+		r.objects[name], r.stored[name] = data, r.now
 		return nil
 	})
 }
@@ -163,7 +170,7 @@ func (r *fakeRemote) List(ctx context.Context, folder, after string) (found []re
 			if folder == "" && nested {
 				found = slices.Compact(append(found, remote.Object{Name: top + "/"}))
 			} else if folder == "" || (top == folder && name > after) {
-				found = append(found, remote.Object{Name: name, Size: int64(len(r.objects[name]))})
+				found = append(found, remote.Object{Name: name, Size: int64(len(r.objects[name])), Stored: r.stored[name]})
 			}
 		}
 		return nil
@@ -173,7 +180,7 @@ func (r *fakeRemote) List(ctx context.Context, folder, after string) (found []re
 
 // sendOnce is one try at what the background does.
 func (t *Tree) sendOnce() error {
-	return errors.Join(t.flushAll(), t.inTurn(t.ctx, func() error { return t.exchange(t.ctx, true) }))
+	return errors.Join(t.flushAll(), t.inTurn(t.ctx, func() error { return t.exchange(t.ctx, &errand{everything: true}) }))
 }
 
 // send tries until a round gets through.

@@ -43,7 +43,7 @@ func (t *Tree) take(ctx context.Context, bytes int64, priority space.Priority) e
 // uploadsMayHelp says whether a writer that found no room, with the uplink in a state, should wait.
 // idleWaits counts how often running it has waited with no data on its way.
 func (t *Tree) uploadsMayHelp(before uplinkState, priority space.Priority, idleWaits *int) bool {
-	if t.uplink == nil || t.importing || t.options.ReadOnly || t.uplink.state().failure != nil {
+	if t.uplink == nil || t.options.ReadOnly || t.uplink.state().failure != nil {
 		return false
 	}
 	survey, err := t.surveyPacks(notClean)
@@ -51,7 +51,7 @@ func (t *Tree) uploadsMayHelp(before uplinkState, priority space.Priority, idleW
 		return false
 	}
 	if t.uplink.sent.Load() != before.sent ||
-		slices.ContainsFunc(survey, func(p packUse) bool { return p.Live > 0 && p.Stage != record.Committed }) {
+		slices.ContainsFunc(survey, func(p packUse) bool { return p.Live > 0 && p.Stage < record.Committed }) {
 		*idleWaits = 0
 		return true
 	}

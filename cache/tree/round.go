@@ -4,9 +4,8 @@ import (
 	"context"
 	"errors"
 	"maps"
+	"slices"
 	"sync"
-
-	"golang.org/x/sync/errgroup"
 
 	"github.com/larderfs/larder/cache/internal/archive"
 	"github.com/larderfs/larder/cache/internal/index"
@@ -15,78 +14,121 @@ import (
 	"github.com/larderfs/larder/cache/internal/space"
 )
 
-const (
-	// A full commit comes after this many others, so that a new machine never reads more.
-	checkpointEvery = 1000
-	partSize        = 4 << 20
+// A checkpoint comes after about this many commits, so that a new machine reads no more.
+const checkpointEvery = 1000
+
+var (
+	errMostlyDeleted = errors.New("most of what was to be sent has been deleted")
+	errOutdated      = errors.New("another machine's commit touches what was to be published")
 )
 
-var errMostlyDeleted = errors.New("most of what was to be sent has been deleted")
+// errand is what is asked of a round.
+type errand struct {
+	// everything also takes the files that are being written.
+	everything bool
+	checkpoint bool
+	// garbage is retired, as far as the cut does not need it.
+	garbage archive.Garbage
+	// abandoned are the homes whose holds and records go.
+	abandoned []uint64
+}
 
 // round takes one consistent cut to the remote: its records, the packs that they name, then the commit.
 type round struct {
+	errand
 	tree       *Tree
-	generation uint64
+	generation record.Generation
+	epoch      uint64
+	unseeded   bool
 	snapshot   *index.Snapshot
 	commit     archive.Commit
-	// unsent are the packs that no commit names yet, as they were at the cut.
+	footprint  footprint
+	// held are the files that the cut leaves out. With the nameless ones they are the holders, whose packs are holds.
+	held    map[Ino]bool
+	holders []Ino
+	holds   packSet
+	// unsent are the packs that may not be evicted yet, as they were at the cut.
 	unsent map[pack.ID]record.Pack
-	// named are all packs of a full commit.
-	named map[pack.ID]bool
+	// inUse is set if there is garbage, and retired is what the commit retires of that.
+	inUse   packSet
+	retired archive.Garbage
 
+	// mu is held to read or make commits while packs are uploaded, and guards the rest.
 	mu       sync.Mutex
-	uploaded []pack.Sent
-
-	commitMu sync.Mutex
-	// committed counts those of uploaded that a commit names.
-	committed int
+	uploaded map[pack.ID]pack.Sent
+	// unheld are uploaded packs that no commit accounts for yet.
+	unheld []pack.ID
+	// recorded says that the journal knows of the attempt, and landed that the commit is there.
+	recorded, landed bool
+	// outdated says that the commit cannot follow those that have come since the cut.
+	outdated bool
 }
 
-func (t *Tree) runRound(ctx context.Context, full bool) (*round, error) {
+func (t *Tree) runRound(ctx context.Context, e errand) (*round, error) {
 	if err := t.purgeOrphans(false); err != nil {
 		return nil, err
 	}
-	r := &round{tree: t, unsent: map[pack.ID]record.Pack{}, named: map[pack.ID]bool{}}
-	if err := r.cut(full); err != nil {
+	if err := t.rescueRetired(ctx); err != nil {
+		return nil, err
+	}
+	r := &round{errand: e, tree: t, holds: packSet{}, unsent: map[pack.ID]record.Pack{}, uploaded: map[pack.ID]pack.Sent{}}
+	if err := r.cut(); err != nil {
 		return nil, err
 	}
 	defer func() {
+		r.snapshot.Close()
 		t.uplink.update(func() { t.uplink.sending = nil })
 		t.packsFreed.Store(true)
 	}()
-	err := r.gatherRecords(ctx)
-	if r.snapshot.Close(); err == nil {
+	named, err := r.prepare(ctx)
+	if !r.commit.Checkpointed {
+		r.snapshot.Close()
+	}
+	if err == nil {
 		err = r.uploadPacks(ctx)
+	}
+	if err == nil {
+		r.commit.Packs = r.describePacks(named)
+		err = r.publishCut(ctx)
 	}
 	if err != nil {
 		return nil, err
 	}
-	r.commit.Packs = r.uploaded
-	if err := r.publish(ctx, &r.commit); err != nil {
-		return nil, err
+	if r.finishHolds(); r.commit.Checkpointed {
+		err = r.storeCheckpoint(ctx)
 	}
-	return r, t.clearMarks(r.generation)
+	return r, err
+}
+
+func (r *round) view(read func(*txn) error) error {
+	return r.snapshot.View(func(tx *index.Tx) error { return read(&txn{Tx: tx, tree: r.tree}) })
 }
 
 // cut starts a generation and a snapshot, and keeps the packs that this needs from being deleted.
-func (r *round) cut(full bool) error {
+func (r *round) cut() error {
 	t := r.tree
 	return t.tryUpdate(space.Upkeep, func(x *txn) error {
-		totals, err := x.totals()
+		head, err := x.head()
 		if err != nil {
 			return err
 		}
-		r.commit.NextInode = totals.NextInode
-		err = x.changeHead(func(h *record.Head) {
-			r.commit.Full = full || h.Checkpoint == 0 || h.Number-h.Checkpoint >= checkpointEvery
-			r.generation = h.Generation
-			h.Generation++
-		})
+		r.generation, r.epoch, r.unseeded, r.held = head.Generation, head.Epoch, head.Unseeded, nil
+		// A checkpoint needs the published state of every file, so it waits for those that are being written, but not for ever.
+		age := head.Number - head.Checkpoint
+		if !r.everything && age < 2*checkpointEvery {
+			if r.held, err = x.heldBack(t.files.unsettled(), r.generation); err != nil {
+				return err
+			}
+		}
+		due := age >= checkpointEvery && !slices.Contains(slices.Collect(maps.Values(r.held)), true)
+		r.commit = archive.Commit{Generation: uint32(r.generation), Checkpointed: r.checkpoint || due}
+		head.Generation++
+		x.putHead(head, index.SameSize)
 		x.OnCommit(func() {
-			t.generation, r.snapshot = r.generation+1, x.Snapshot()
+			r.snapshot = x.Snapshot()
 			t.packs.FinishActive()
 			t.uplink.packsAtCut.Store(t.packs.Started())
-			sending := map[pack.ID]bool{}
+			sending := packSet{}
 			for _, p := range t.packs.List() {
 				if !p.Clean {
 					sending[p.ID] = true
@@ -94,188 +136,201 @@ func (r *round) cut(full bool) error {
 			}
 			t.uplink.update(func() { t.uplink.sending = sending })
 		})
-		return err
+		return nil
 	})
 }
 
-// gatherRecords reads the snapshot's changed or, for a full commit, all shared records, in order.
-func (r *round) gatherRecords(ctx context.Context) error {
-	tables := record.MarkTable
-	if r.commit.Full {
-		tables = record.SharedTables
+// prepare reads all that the commit needs from the snapshot, and returns the packs that its records name.
+func (r *round) prepare(ctx context.Context) (map[pack.ID]record.Pack, error) {
+	t := r.tree
+	if err := r.noteHeldBack(); err != nil {
+		return nil, err
 	}
-	for _, table := range tables {
-		for from := string(table); from != ""; {
-			err := r.snapshot.View(func(tx *index.Tx) (err error) {
-				from, err = r.gatherBatch(tx, string(table), from)
+	named, err := r.gather(ctx, &r.commit, false)
+	if err != nil {
+		return nil, err
+	}
+	maps.Copy(r.unsent, named)
+	err = r.view(func(x *txn) (err error) {
+		for id := range t.uplink.state().sending {
+			if r.unsent[id], _, err = x.packRecord(id); err != nil {
 				return err
-			})
-			if err != nil {
-				return err
-			}
-			if len(r.commit.Records) >= partSize {
-				part, err := r.tree.archive.PutPart(ctx, r.commit.Records)
-				if err != nil {
-					return onRemote(err)
-				}
-				r.commit.Parts, r.commit.Records = append(r.commit.Parts, part), r.commit.Records[:0]
 			}
 		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
 	}
-	sending := map[pack.ID]bool{} // those that were dead at the cut may go now
+	maps.DeleteFunc(r.unsent, func(_ pack.ID, use record.Pack) bool { return use.Live == 0 || use.Stage >= record.Committed })
+	sending := packSet{} // those that were dead at the cut may go now
 	for id := range r.unsent {
 		sending[id] = true
 	}
-	r.tree.uplink.update(func() { r.tree.uplink.sending = sending })
-	return nil
+	t.uplink.update(func() { t.uplink.sending = sending })
+	return named, errors.Join(r.planHolds(), r.planRetirement())
 }
 
-func (r *round) gatherBatch(tx *index.Tx, table, from string) (next string, err error) {
-	count := 0
-	scanErr := tx.Scan(table, from, func(key string, value []byte) bool {
-		if count++; count > batchChanges || (count > 1 && len(r.commit.Records) >= partSize) {
-			next = key
-			return false
+func (r *round) describePacks(named map[pack.ID]record.Pack) (packs []pack.Sent) {
+	for id, use := range named {
+		sent, uploaded := r.uploaded[id]
+		if !uploaded {
+			sent = use.Sent(id)
 		}
-		if table == record.MarkTable {
-			key = key[len(table):]
-			value, err = tx.Get(key)
-		}
-		if err == nil {
-			err = r.add(key, value)
-		}
-		return err == nil
-	})
-	return next, errors.Join(err, scanErr)
+		packs = append(packs, sent)
+	}
+	return packs
 }
 
-func (r *round) add(key string, value []byte) error {
-	if key[:1] == record.PackTable && value != nil {
-		use, err := record.DecodePack(value)
+// publishCut tries one number after the other, for as long as the winners leave the cut valid.
+func (r *round) publishCut(ctx context.Context) error {
+	t, c := r.tree, &r.commit
+	for c.Token = archive.NewToken(); ; {
+		if r.outdated {
+			return errOutdated
+		}
+		notes, err := t.holdNotes(r.holds, true)
 		if err != nil {
 			return err
 		}
-		if r.named[record.PackID(key)] = true; use.Stage != record.Committed {
-			r.unsent[record.PackID(key)] = use
+		if len(notes)+len(c.Records)+len(c.Parts) == 0 && !r.checkpoint {
+			c.Checkpointed = false
+			return t.acknowledge(r.generation, 0)
+		}
+		dropped, err := t.abandonNotes(r.abandoned)
+		if err == nil {
+			err = r.publish(ctx, c, append(notes, dropped...))
+		}
+		if !errors.Is(err, archive.ErrTaken) {
+			return err
+		}
+		if err := r.readWinners(ctx); err != nil || r.landed {
+			return err
 		}
 	}
-	shared, err := record.Shared(key, value)
-	r.commit.Records = index.Change{Key: key, Value: shared}.AppendTo(r.commit.Records)
-	return err
 }
 
-func (r *round) uploadPacks(ctx context.Context) error {
+// readWinners follows a lost race. The winner may be this very commit, whose first reply never came.
+func (r *round) readWinners(ctx context.Context) error {
 	t := r.tree
-	work, workCtx := errgroup.WithContext(ctx)
-	work.SetLimit(t.options.parallelUploads(t.plan.Pack))
-	order := t.packs.OldestFirst(maps.Keys(r.unsent))
-	for i, id := range order {
-		work.Go(func() error {
-			if err := errors.Join(workCtx.Err(), r.checkStillWanted(order[i:])); err != nil {
-				return err
-			}
-			if err := r.upload(workCtx, id); err != nil {
-				return err
-			}
-			// A long backlog frees room as it goes, through commits that only name packs.
-			if t.uplink.waiting.Load() > 0 && len(order)-i > 2*t.options.parallelUploads(t.plan.Pack) && r.commitMu.TryLock() {
-				defer r.commitMu.Unlock()
-				r.mu.Lock()
-				packs := r.uploaded[r.committed:]
-				r.mu.Unlock()
-				return r.publish(workCtx, &archive.Commit{Packs: packs})
-			}
-			return nil
-		})
-	}
-	return work.Wait()
-}
-
-// checkStillWanted gives up a round that would mostly send deleted data, but never two running.
-func (r *round) checkStillWanted(left []pack.ID) error {
-	t := r.tree
-	const worthRestarting = 4
-	if _, there, err := t.packRecord(left[0]); there || err != nil || t.gaveUpAt.Load()+1 == r.generation {
+	if err := t.uplink.crowd.backOff(ctx); err != nil {
 		return err
 	}
-	gone := 0
-	for _, id := range left {
-		if _, there, err := t.packRecord(id); err != nil {
-			return err
-		} else if !there {
-			gone++
-		}
+	newer, err := t.probe(ctx, false)
+	if err == nil && len(newer) == 0 { // a listing may lag
+		head, headErr := t.head()
+		newer, err = []archive.Numbered{{Number: head.Number + 1, Size: 1}}, headErr
 	}
-	if gone < worthRestarting || 2*gone < len(left) {
-		return nil
+	if err != nil {
+		return err
 	}
-	t.gaveUpAt.Store(r.generation)
-	return errMostlyDeleted
-}
-
-func (r *round) upload(ctx context.Context, id pack.ID) error {
-	t, use := r.tree, r.unsent[id]
-	sent := use.Sent(id)
-	if use.Stage == record.Unsent {
-		content, err := t.packs.Content(id, use.End)
-		defer content.Release()
-		if errors.Is(err, ErrDamaged) { // its files are lost either way, and must not hold up all others
-			t.report(err)
-		} else if err != nil {
-			return err
-		}
-		ctx, done := t.uplink.track(ctx, id, use.Live)
-		sent, err = t.archive.PutPack(ctx, id, content.B)
-		if done(); err != nil {
-			return onRemote(err)
-		}
-		t.uplink.sent.Add(use.Live)
-		t.noteWrite()
-		if err := t.setStage([]pack.Sent{sent}, record.Uploaded); err != nil {
-			return err
-		}
-	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.uploaded = append(r.uploaded, sent)
-	return nil
+	return t.follow(ctx, newer, r)
 }
 
 // publish creates the next commit.
-func (r *round) publish(ctx context.Context, c *archive.Commit) error {
+func (r *round) publish(ctx context.Context, c *archive.Commit, notes []index.Change) error {
 	t := r.tree
-	c.Token = archive.NewToken()
-	err := t.changeHead(func(h *record.Head) {
-		c.Number, c.Parent = h.Number+1, h.Token
-		copy(h.Attempts[1:], h.Attempts[:])
-		h.Attempts[0] = c.Token
-	})
-	// After a power cut this store must know its own commit, and be no older than it.
-	if err = errors.Join(err, t.index.Sync()); err != nil {
+	if err := r.recordAttempt(); err != nil {
 		return err
 	}
-	if err := t.archive.Publish(ctx, c); err != nil {
-		return onRemote(err)
-	}
-	if t.noteWrite(); c.Full {
-		if err := t.archive.MarkCheckpoint(ctx, c.Number); err != nil {
-			return onRemote(err)
-		}
-	}
-	if err := t.setStage(c.Packs, record.Committed); err != nil {
+	var head record.Head
+	var known bool
+	machineKey := record.Key(record.MachineTable, t.home)
+	err := t.view(func(x *txn) (err error) {
+		head, err = x.head()
+		known = x.has(machineKey)
 		return err
-	}
-	err = t.changeHead(func(h *record.Head) {
-		if advance(h, c.Number, c.Token); c.Full {
-			h.Checkpoint = c.Number
-		}
 	})
 	if err != nil {
 		return err
 	}
-	r.committed += len(c.Packs)
-	t.roomMu.Lock()
-	defer t.roomMu.Unlock()
-	defer t.uplink.update(func() {})
-	return t.releaseSent()
+	c.Number, c.Parent, c.Home, c.Writer, c.Epoch = head.Number+1, head.Token, t.home, t.writer, head.Epoch
+	if c == &r.commit && r.garbage != nil {
+		c.Epoch = c.Number
+	}
+	if c.Generation > 0 || !known {
+		cut := record.Attempt{Writer: t.writer, Generation: record.Generation(c.Generation)}
+		notes = append(notes, index.Change{Key: machineKey, Value: record.Machine{Attempt: cut, Number: c.Number, Token: c.Token, Host: t.options.Host}.Encode()})
+	}
+	c.Notes = encodeNotes(notes)
+	if err := t.archive.Publish(ctx, c); err != nil {
+		return onRemote(err)
+	}
+	t.noteWrite()
+	return t.acceptOwn(c)
+}
+
+func encodeNotes(notes []index.Change) (b []byte) {
+	for _, note := range notes {
+		b = note.AppendTo(b)
+	}
+	return b
+}
+
+// recordAttempt makes sure that after a power cut this store knows its own commit, and is no older than it.
+func (r *round) recordAttempt() error {
+	t := r.tree
+	if r.recorded {
+		return nil
+	}
+	err := t.changeHead(func(h *record.Head) {
+		if h.Attempts[0].Writer != t.writer {
+			copy(h.Attempts[1:], h.Attempts[:])
+		}
+		h.Attempts[0] = record.Attempt{Writer: t.writer, Generation: r.generation}
+	})
+	err = errors.Join(err, t.index.Sync())
+	r.recorded = err == nil
+	return err
+}
+
+// acceptOwn takes a commit of this cache as the head.
+func (t *Tree) acceptOwn(c *archive.Commit) error {
+	notes, err := decodeNotes(c)
+	if err == nil && c.Generation > 0 {
+		t.uplink.crowd.won()
+		err = t.acknowledge(record.Generation(c.Generation), c.Number)
+	}
+	if err == nil {
+		err = t.retirePacks(c.Retired)
+	}
+	if err != nil {
+		return err
+	}
+	return t.advance(c, notes)
+}
+
+// storeCheckpoint writes the snapshot, which is the state after the round's commit.
+func (r *round) storeCheckpoint(ctx context.Context) error {
+	c := &archive.Commit{Number: r.commit.Number, Token: r.commit.Token, Epoch: r.commit.Epoch, Checkpointed: true}
+	// Only this round's commits have changed the notes since the cut, and none has come after them.
+	err := r.tree.view(func(x *txn) error {
+		add := func(key string, value []byte) bool {
+			c.Notes = index.Change{Key: key, Value: value}.AppendTo(c.Notes)
+			return true
+		}
+		return errors.Join(x.Scan(record.HoldTable, "", add), x.Scan(record.MachineTable, "", add))
+	})
+	if err != nil {
+		return err
+	}
+	named, err := r.gather(ctx, c, true)
+	if err != nil {
+		return err
+	}
+	c.Packs = r.describePacks(named)
+	return onRemote(r.tree.archive.PutCheckpoint(ctx, c))
+}
+
+// noteCommit is told of each commit that is read during the round, before it is applied.
+func (r *round) noteCommit(c *archive.Commit) {
+	switch {
+	case c.Token == r.commit.Token:
+		r.landed = true
+	case r.checkpoint || c.Epoch != r.epoch || (c.Writer == r.tree.writer && c.Generation > 0):
+		r.outdated = true
+	}
+	if c.Token != r.commit.Token {
+		r.commit.Checkpointed = false
+	}
 }

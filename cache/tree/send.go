@@ -6,7 +6,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/larderfs/larder/cache/internal/archive"
 	"github.com/larderfs/larder/cache/internal/index"
 	"github.com/larderfs/larder/cache/internal/record"
 	"github.com/larderfs/larder/remote"
@@ -15,44 +14,60 @@ import (
 const (
 	// A change waits one or two of these, so that those after it share its commit.
 	sendTick = time.Second
-	// Ticks between two looks at the remote: with nothing to send, and at most while it is offline.
+	// Ticks between two looks at the remote: after a failure that will not pass, and at most while it is offline.
 	idleTicks    = 30
 	offlineTicks = 5
 	// Finished packs at which a round starts without waiting for its tick.
 	eagerPacks = 2
+	// Most polls only ask for the next commit. One in this many lists them, and so notices a remote that has lost some.
+	listEvery = 6
 )
 
 // Send returns once all that was written or changed so far is durable here and,
 // if there is a remote, on that. It waits through an outage for as long as ctx lasts.
-func (t *Tree) Send(ctx context.Context) error {
-	if err := t.Sync(); err != nil || t.archive == nil || t.options.ReadOnly {
+func (t *Tree) Send(ctx context.Context) error { return t.meet(ctx, false) }
+
+// Exchange is [Tree.Send] that also returns only once all that other machines had published is read.
+func (t *Tree) Exchange(ctx context.Context) error { return t.meet(ctx, true) }
+
+func (t *Tree) meet(ctx context.Context, read bool) error {
+	if err := t.Sync(); err != nil || t.archive == nil || t.untouched() {
 		return err
 	}
 	if err := t.purgeOrphans(false); err != nil {
 		return t.note(err)
 	}
-	var goal uint64
-	if err := t.view(func(*txn) error { goal = t.generation; return nil }); err != nil {
-		return err
-	}
+	linked, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(t.ctx, cancel)()
 	for {
-		state := t.uplink.state()
-		unsent, err := t.unsentRecords()
-		switch {
-		case err != nil:
+		if work, err := t.hasWork(true); err != nil {
 			return t.note(err)
-		case isFinal(state.failure):
-			return state.failure
-		case unsent == 0 || state.done >= goal:
-			return nil
+		} else if failure := t.uplink.state().failure; !work && !read {
+			return unlessPassing(failure)
+		}
+		err := t.inTurn(linked, func() error { return t.exchange(linked, &errand{everything: true}) })
+		switch {
+		case t.ctx.Err() != nil:
+			return ErrClosed
+		case err == nil || unlessPassing(err) != nil:
+			return err
 		}
 		if err := t.index.Writable(); err != nil {
 			return err
 		}
-		if err := t.awaitRound(ctx, state); err != nil {
-			return errors.Join(err, state.failure)
+		if pause(linked, sendTick) != nil && ctx.Err() != nil {
+			return errors.Join(ctx.Err(), t.uplink.state().failure)
 		}
 	}
+}
+
+// unlessPassing drops the failures that waiting may mend.
+func unlessPassing(err error) error {
+	if _, full := errors.AsType[*FullError](err); full || isFinal(err) || errors.Is(err, ErrDamaged) {
+		return err
+	}
+	return nil
 }
 
 // awaitRound asks for a round, and waits for news.
@@ -72,32 +87,62 @@ func (t *Tree) awaitRound(ctx context.Context, state uplinkState) error {
 	return nil
 }
 
+// hasWork says whether a round has anything to do.
+func (t *Tree) hasWork(everything bool) (bool, error) {
+	if t.options.ReadOnly {
+		return false, nil
+	}
+	state := t.uplink.state()
+	work := state.looseHolds || slices.ContainsFunc(state.holders, func(ino Ino) bool { return t.files.get(ino) == nil })
+	err := t.view(func(x *txn) error {
+		head, headErr := x.head()
+		totals, err := x.totals()
+		var held map[Ino]bool
+		if err = errors.Join(err, headErr); err == nil && !everything && totals.Marks > 0 {
+			held, err = x.heldBack(t.files.unsettled(), head.Generation)
+		}
+		work = err == nil && (work || head.Unseeded || head.Retired || totals.Marks > int64(len(held)))
+		return err
+	})
+	if work || err != nil {
+		return work, err
+	}
+	survey, err := t.surveyPacks(notClean)
+	eager := everything || t.uplink.waiting.Load() > 0
+	return slices.ContainsFunc(survey, func(p packUse) bool { return p.Live > 0 && p.Stage < record.Committed && (eager || !p.Active) }), err
+}
+
 func (t *Tree) keepSending() {
-	ticker := time.NewTicker(sendTick)
-	defer ticker.Stop()
-	for ticks, failures, pending := idleTicks, 0, true; ; {
-		asked := false
+	for failures, pending := 0, true; ; {
+		asked, wait := false, sendTick
+		if state := t.uplink.state(); t.options.Poll > 0 && state.failure == nil {
+			wait = min(wait, max(t.options.Poll-time.Since(state.looked), min(t.options.Poll, sendTick/10)))
+		}
 		select {
 		case <-t.ctx.Done():
 			return
 		case <-t.uplink.wish:
 			asked = true
-		case <-ticker.C:
-			ticks++
+		case <-time.After(wait):
 		}
-		unsent, err := t.unsentRecords()
-		hasWork := err == nil && unsent > 0 && !t.options.ReadOnly && t.index.Writable() == nil
+		work, err := t.hasWork(false)
+		work = work && err == nil && t.index.Writable() == nil
 		state := t.uplink.state()
-		due := ticks >= idleTicks || (hasWork && (asked || pending))
-		if state.failure != nil && !isFinal(state.failure) {
-			due = (asked && ticks > 0) || ticks >= min(1+failures, offlineTicks)
+		since := time.Since(state.looked)
+		due := (t.options.Poll > 0 && since >= t.options.Poll) || (work && (asked || pending))
+		if isFinal(state.failure) {
+			due = since >= idleTicks*sendTick
 		} else if state.failure != nil {
-			due = ticks >= idleTicks
+			due = (asked && since >= sendTick) || since >= time.Duration(min(1+failures, offlineTicks))*sendTick
 		}
-		if pending = hasWork && !due; !due {
+		if pending = work && !due; !due {
 			continue
 		}
-		if ticks, failures = 0, failures+1; t.inTurn(t.ctx, func() error { return t.exchange(t.ctx, hasWork) }) == nil {
+		var e *errand
+		if work {
+			e = &errand{}
+		}
+		if failures++; t.inTurn(t.ctx, func() error { return t.exchange(t.ctx, e) }) == nil {
 			failures = 0
 		}
 	}
@@ -114,114 +159,91 @@ func (t *Tree) inTurn(ctx context.Context, step func() error) error {
 	}
 }
 
-// exchange looks at the remote and, if asked, sends what is unsent. It needs the turn.
-func (t *Tree) exchange(ctx context.Context, send bool) error {
-	err := t.connect(ctx)
-	if err == nil && send {
-		_, err = t.publish(ctx, false)
-	} else if err == nil { // there is nothing left for it to refuse
+// exchange reads what others have published and, given an errand, sends what is unsent. It needs the turn.
+func (t *Tree) exchange(ctx context.Context, e *errand) error {
+	if e != nil {
+		if work, _ := t.hasWork(e.everything); work {
+			if err := t.uplink.crowd.rest(ctx); err != nil {
+				return err
+			}
+		}
+	}
+	if err := t.connect(ctx, e == nil); err != nil {
+		return err
+	}
+	if e != nil {
+		if work, err := t.hasWork(e.everything); err != nil {
+			return err
+		} else if work {
+			return second(t.publish(ctx, *e))
+		}
+	}
+	if work, _ := t.hasWork(false); !work { // there is nothing left for it to refuse
 		t.noteWrite()
 	}
-	return err
+	return nil
 }
 
-// connect makes sure that the remote is where this store left it. It needs the turn.
-func (t *Tree) connect(ctx context.Context) error {
-	asked, state := time.Now(), t.uplink.state()
-	probeCtx := ctx
-	if state.failure != nil { // the next tick tries again
-		probeCtx = remote.Once(ctx)
+// connect makes sure that the remote is still this store's, and reads its new commits. It needs the turn.
+func (t *Tree) connect(ctx context.Context, idle bool) error {
+	u, asked, state := t.uplink, time.Now(), t.uplink.state()
+	defer u.update(func() { u.looked = time.Now() })
+	err := t.catchUp(ctx, state, idle)
+	if err == nil {
+		err = t.settleDisplaced(ctx)
 	}
-	err := t.probe(probeCtx, !state.verified)
 	if ctx.Err() == nil && (err != nil || (!state.verified && !state.refusesWrites)) {
 		t.setOnline(err, asked)
 	}
 	return err
 }
 
-// publish runs a round, and notes how it went. It needs the turn.
-func (t *Tree) publish(ctx context.Context, full bool) (*round, error) {
-	r, err := t.runRound(ctx, full)
-	switch {
-	case err == nil:
-		t.uplink.update(func() { t.uplink.done = r.generation })
-	case isWorthAnotherRound(err):
-		wish(t.uplink.wish)
-	case ctx.Err() == nil:
+func (t *Tree) catchUp(ctx context.Context, state uplinkState, idle bool) error {
+	if t.uplink.polls++; idle && state.verified && t.uplink.polls%listEvery != 0 {
+		head, err := t.head()
+		if err != nil {
+			return err
+		}
+		if news, err := t.archive.HasCommit(ctx, head.Number+1); !news {
+			return onRemote(err)
+		}
+	}
+	probeCtx := ctx
+	if state.failure != nil { // the next tick tries again
+		probeCtx = remote.Once(ctx)
+	}
+	newer, err := t.probe(probeCtx, !state.verified)
+	if err != nil {
+		return err
+	}
+	return t.follow(ctx, newer, nil)
+}
+
+// publish runs rounds until one gets through, and notes how that went. It needs the turn, and a connect.
+func (t *Tree) publish(ctx context.Context, e errand) (r *round, err error) {
+	for err = t.probeCreate(ctx); err == nil; {
+		if r, err = t.runRound(ctx, e); !isWorthAnotherRound(err) {
+			break
+		}
+		err = t.connect(ctx, false)
+	}
+	if err != nil && ctx.Err() == nil {
 		t.setOnline(err, time.Now())
 		t.uplink.update(func() { t.uplink.refusesWrites = true })
 	}
 	return r, err
 }
 
-// The number may be taken by an attempt of our own, which the next probe finds.
 func isWorthAnotherRound(err error) bool {
-	return errors.Is(err, index.ErrSnapshotLost) || errors.Is(err, errMostlyDeleted) || errors.Is(err, archive.ErrTaken)
+	return errors.Is(err, index.ErrSnapshotLost) || errors.Is(err, errMostlyDeleted) || errors.Is(err, errOutdated)
 }
 
-// probe fails with [ErrOvertaken] if the remote has commits that this store has not read.
-// With thorough it also checks whose the remote is, and that the last commit is the one that we know.
-func (t *Tree) probe(ctx context.Context, thorough bool) error {
-	head, err := t.head()
-	if err != nil {
-		return err
-	}
-	commits, err := t.archive.Commits(ctx, head.Number)
-	if err != nil {
-		return onRemote(err)
-	}
-	hasHead := len(commits) > 0 && commits[0].Number == head.Number
-	if thorough || !hasHead {
-		if err := t.archive.Recognise(ctx); err != nil {
-			return onRemote(err)
-		}
-	}
-	if head.Number > 0 && !hasHead {
-		return onRemote(ErrRolledBack)
-	}
-	if hasHead {
-		if commits = commits[1:]; thorough {
-			if token, err := t.tokenOf(ctx, head.Number); err != nil {
-				return err
-			} else if token != head.Token && token != (archive.Token{}) {
-				return onRemote(ErrRolledBack)
-			}
-		}
-	}
-	if len(commits) == 0 {
+// probeCreate asks once whether the remote keeps two writers from taking one number.
+func (t *Tree) probeCreate(ctx context.Context) error {
+	if t.uplink.createsOnly || t.options.SingleWriter {
 		return nil
 	}
-	return t.adoptOwnCommit(ctx, head, len(commits))
-}
-
-// tokenOf gives zeros for a commit that is emptied or damaged.
-func (t *Tree) tokenOf(ctx context.Context, number uint64) (archive.Token, error) {
-	c, err := t.archive.Commit(ctx, number)
-	if errors.Is(err, archive.ErrEmptied) || errors.Is(err, ErrDamaged) {
-		return archive.Token{}, nil
-	} else if err != nil {
-		return archive.Token{}, onRemote(err)
-	}
-	return c.Token, nil
-}
-
-// adoptOwnCommit takes the next commit as the head if it is an attempt whose
-// reply never came. What it held is still marked, and is simply sent again.
-func (t *Tree) adoptOwnCommit(ctx context.Context, head record.Head, newer int) error {
-	token, err := t.tokenOf(ctx, head.Number+1)
-	if err != nil {
-		return err
-	}
-	if token == (archive.Token{}) || !slices.Contains(head.Attempts[:], token) {
-		return onRemote(ErrOvertaken)
-	}
-	if err := t.changeHead(func(h *record.Head) { advance(h, head.Number+1, token) }); err != nil || newer == 1 {
-		return err
-	}
-	return onRemote(ErrOvertaken)
-}
-
-func advance(h *record.Head, number uint64, token archive.Token) {
-	h.Number, h.Token = number, token
-	clear(h.Attempts[:])
+	err := t.archive.ProbeCreate(ctx)
+	t.uplink.createsOnly = err == nil
+	return onRemote(err)
 }

@@ -80,6 +80,7 @@ func (x *txn) editSlot(n *inode, slot uint64, edit func(record.Extents) record.E
 	if slices.Equal(old, now) {
 		return now, nil
 	}
+	x.noteSlot(n, slot, old, now)
 	switch {
 	case len(now) == 0:
 		if err := x.dropSlot(n, at); err != nil {
@@ -98,12 +99,12 @@ func (x *txn) editSlot(n *inode, slot uint64, edit func(record.Extents) record.E
 }
 
 func (x *txn) putSlot(n *inode, slot, gapStart uint64, extents record.Extents) {
-	x.putShared(n.slotKey(record.SlotTable, slot), record.Slot{Gap: slot - gapStart, Extents: extents}.Encode(), index.Scattered)
+	x.Put(n.slotKey(record.SlotTable, slot), record.Slot{Gap: slot - gapStart, Extents: extents}.Encode(), index.Scattered)
 }
 
 // dropSlot joins a slot to the hole around it.
 func (x *txn) dropSlot(n *inode, s storedSlot) error {
-	x.deleteShared(n.slotKey(record.SlotTable, s.number))
+	x.Delete(n.slotKey(record.SlotTable, s.number))
 	if s.number+1 == n.Slots {
 		n.Slots = s.gapStart()
 		return nil

@@ -48,17 +48,19 @@ func (t *Tree) eachPack(visit func(pack.ID, record.Pack) error) error {
 	}
 }
 
-func (t *Tree) setStage(packs []pack.Sent, stage record.Stage) error {
-	for batch := range slices.Chunk(packs, batchChanges) {
+// changePacks changes the records of those of some packs that have one.
+func (t *Tree) changePacks(ids []pack.ID, change func(*txn, pack.ID, *record.Pack)) error {
+	for batch := range slices.Chunk(ids, batchChanges) {
 		err := t.tryUpdate(space.Upkeep, func(x *txn) error {
-			for _, p := range batch {
-				use, there, err := x.packRecord(p.ID)
+			for _, id := range batch {
+				before, there, err := x.packRecord(id)
 				if err != nil {
 					return err
 				}
-				if there && use.Stage < stage {
-					use.Stage, use.Tag, use.End = stage, p.Tag, p.Size
-					x.Put(record.PackKey(p.ID), use.Encode(), index.SameSize)
+				if use := before; there {
+					if change(x, id, &use); use != before {
+						x.Put(record.PackKey(id), use.Encode(), index.SameSize)
+					}
 				}
 			}
 			return nil
@@ -70,6 +72,22 @@ func (t *Tree) setStage(packs []pack.Sent, stage record.Stage) error {
 	return nil
 }
 
+// commitPacks lets uploaded packs be evicted, unless they have been needed since a cut that a commit accounts for.
+func (t *Tree) commitPacks(ids []pack.ID, cut record.Generation) error {
+	err := t.changePacks(ids, func(_ *txn, _ pack.ID, use *record.Pack) {
+		if use.Stage == record.Uploaded && use.Needed <= cut {
+			use.Stage = record.Committed
+		}
+	})
+	if err != nil {
+		return err
+	}
+	t.roomMu.Lock()
+	defer t.roomMu.Unlock()
+	defer t.uplink.update(func() {})
+	return t.releaseSent()
+}
+
 // releaseSent lets the packs that a commit names be evicted. It needs roomMu,
 // since a compaction must not see its pack's blocks go.
 func (t *Tree) releaseSent() error {
@@ -77,7 +95,7 @@ func (t *Tree) releaseSent() error {
 		return nil
 	}
 	survey, err := t.surveyPacks(notClean)
-	survey = slices.DeleteFunc(survey, func(p packUse) bool { return p.Pending || p.Stage != record.Committed })
+	survey = slices.DeleteFunc(survey, func(p packUse) bool { return p.Pending || p.Stage < record.Committed })
 	if err != nil || len(survey) == 0 {
 		return err
 	}
@@ -85,7 +103,7 @@ func (t *Tree) releaseSent() error {
 		return err
 	}
 	for _, p := range survey {
-		t.packs.MarkClean(p.ID)
+		t.packs.MarkClean(p.Info)
 	}
 	return nil
 }

@@ -60,6 +60,9 @@ func (t *Tree) planTidy(ino Ino, slot uint64) (tidyJob, error) {
 		if job.extents, err = x.extents(n, slot); err != nil {
 			return err
 		}
+		if err := x.checkMayTidy(n); err != nil {
+			return err
+		}
 		partial, err := x.isPartial(n)
 		if err != nil {
 			return err
@@ -189,6 +192,7 @@ func (t *Tree) tidy(job tidyJob) error {
 		if err := x.checkUnchanged(n, job); err != nil {
 			return err
 		}
+		x.keepsContent = true
 		if err := x.admit(chunk); err != nil {
 			return err
 		}
@@ -231,6 +235,18 @@ func (t *Tree) rewrite(job tidyJob, held *int64) (sealed, error) {
 func (x *txn) checkUnchanged(n *inode, job tidyJob) error {
 	extents, err := x.extents(n, job.slot)
 	if err == nil && (n.Trimming || !slices.Equal(extents, job.extents)) {
+		return errSlotChanged
+	}
+	return errors.Join(err, x.checkMayTidy(n))
+}
+
+// checkMayTidy leaves alone what is published or on its way: to other machines, new chunks would be an edit.
+func (x *txn) checkMayTidy(n *inode) error {
+	if x.tree.archive == nil || n.Links == 0 {
+		return nil
+	}
+	mark, err := x.markOf(n)
+	if err == nil && mark.Changed[record.Content] != x.tree.generation {
 		return errSlotChanged
 	}
 	return err

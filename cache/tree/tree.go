@@ -24,6 +24,7 @@ import (
 	"github.com/larderfs/larder/cache/internal/disk"
 	"github.com/larderfs/larder/cache/internal/index"
 	"github.com/larderfs/larder/cache/internal/pack"
+	"github.com/larderfs/larder/cache/internal/record"
 	"github.com/larderfs/larder/cache/internal/shelf"
 	"github.com/larderfs/larder/cache/internal/space"
 	"github.com/larderfs/larder/cache/internal/tier"
@@ -71,10 +72,12 @@ type Tree struct {
 	archive *archive.Archive
 	remote  *tier.Remote
 	uplink  *uplink
-	// generation is the head's, under the index's lock.
-	generation uint64
-	// importing is set while commits are applied, before anything else runs.
-	importing bool
+	// writer names this mount on the remote, and home the cache.
+	writer, home uint64
+	// generation and unseeded are the head's, and imports counts steps of merging, all under the index's lock.
+	generation record.Generation
+	unseeded   bool
+	imports    uint64
 	// gaveUpAt is the generation of the last round that was given up as mostly deleted.
 	gaveUpAt atomic.Uint64
 	// evictMu is held by whatever drops clean blocks.
@@ -134,6 +137,8 @@ func (t *Tree) Close() error {
 	defer func() { <-t.maintenance }()
 	if t.background.Wait(); t.remote != nil {
 		t.remote.Close()
+		t.uplink.turn <- struct{}{}
+		defer func() { <-t.uplink.turn }()
 	}
 	t.roomMu.Lock()
 	defer t.roomMu.Unlock()

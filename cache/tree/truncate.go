@@ -148,7 +148,7 @@ func (x *txn) trim(n *inode) error {
 		return err
 	}
 	for _, s := range doomed {
-		x.deleteShared(n.slotKey(record.SlotTable, s.number))
+		x.Delete(n.slotKey(record.SlotTable, s.number))
 		if err := x.account(n, s.number, s.Extents, nil); err != nil {
 			return err
 		}

@@ -25,6 +25,12 @@ type txn struct {
 	now     time.Time // zero in a view
 	touched []*inode
 	sums    *record.Totals
+	// importing says that the changes are another machine's, so that they leave no marks and no times.
+	importing bool
+	// announcing says that no caller knows of the changes.
+	announcing bool
+	// keepsContent says that slots change, and the bytes in them do not.
+	keepsContent bool
 }
 
 type inode struct {
@@ -38,6 +44,13 @@ type inode struct {
 	wasOrphan      bool // it is in the orphan table
 	// subfolders keeps a folder's count while a rename leaves it without a name.
 	subfolders uint32
+
+	// was is the record as it was loaded, and the rest serves to mark what changes.
+	was         record.Inode
+	mark        *record.Mark
+	storedMark  record.Mark
+	nameChanges []nameChange
+	edited      bool
 }
 
 func (n *inode) kind() uint32   { return n.Mode & syscall.S_IFMT }
@@ -67,7 +80,7 @@ func withInode(ino Ino, step func(*txn, *inode) error) func(*txn) error {
 // tryUpdate commits a change if it fits as things are. Code that is making room uses it.
 func (t *Tree) tryUpdate(priority space.Priority, change func(*txn) error) error {
 	return t.index.Update(priority, func(tx *index.Tx) error {
-		x := &txn{Tx: tx, tree: t, now: time.Now()}
+		x := &txn{Tx: tx, tree: t, now: t.options.clock()}
 		if err := change(x); err != nil {
 			return err
 		}
@@ -78,7 +91,7 @@ func (t *Tree) tryUpdate(priority space.Priority, change func(*txn) error) error
 
 // update commits a change that adds little or nothing, making room for it if need be.
 func (t *Tree) update(priority space.Priority, change func(*txn) error) error {
-	if t.options.ReadOnly && !t.importing {
+	if t.options.ReadOnly {
 		return syscall.EROFS
 	}
 	return t.updateLocally(t.ctx, priority, change)
@@ -86,7 +99,7 @@ func (t *Tree) update(priority space.Priority, change func(*txn) error) error {
 
 // grow is update for something new. It may flush files, so the caller must not hold one.
 func (t *Tree) grow(ctx context.Context, change func(*txn) error) error {
-	if t.options.ReadOnly && !t.importing {
+	if t.options.ReadOnly {
 		return syscall.EROFS
 	}
 	return t.updateLocally(ctx, space.Growth, change)
@@ -111,9 +124,13 @@ func (t *Tree) updateLocally(ctx context.Context, priority space.Priority, chang
 
 func (x *txn) store() {
 	for _, n := range x.touched {
-		if n.changed || n.changedLocally {
+		x.reviveIfEdited(n)
+	}
+	for _, n := range x.touched {
+		if x.track(n); n.changed || n.changedLocally {
 			x.storeInode(n)
 		}
+		x.storeMark(n)
 	}
 	if x.sums != nil {
 		x.Put(record.TotalsKey, x.sums.Encode(), index.SameSize)
@@ -128,8 +145,16 @@ func (x *txn) storeInode(n *inode) {
 	case !orphan && n.wasOrphan:
 		x.Delete(n.key(record.OrphanTable))
 	}
+	if flagged := isFlagged(&n.Inode); flagged && !isFlagged(&n.was) {
+		x.Put(n.key(record.FlagTable), nil, index.Scattered)
+	} else if !flagged && isFlagged(&n.was) {
+		x.Delete(n.key(record.FlagTable))
+	}
+	if x.announcing && n.loadedLen > 0 {
+		x.tell(Notice{Ino: n.ino})
+	}
 	if n.gone {
-		x.deleteShared(n.key(record.InodeTable))
+		x.Delete(n.key(record.InodeTable))
 		return
 	}
 	value, placement := n.Encode(), index.SameSize
@@ -138,11 +163,7 @@ func (x *txn) storeInode(n *inode) {
 	} else if len(value) > n.loadedLen {
 		placement = index.Scattered
 	}
-	if n.changed {
-		x.putShared(n.key(record.InodeTable), value, placement)
-	} else {
-		x.Put(n.key(record.InodeTable), value, placement)
-	}
+	x.Put(n.key(record.InodeTable), value, placement)
 }
 
 // inode loads an inode by its number, which may be out of date: ESTALE.
@@ -176,7 +197,7 @@ func (x *txn) anyInode(ino Ino) (*inode, error) {
 	if n.Inode, err = record.DecodeInode(value); err != nil {
 		return nil, err
 	}
-	n.loadedLen, n.wasOrphan = len(value), n.Links == 0 || n.Trimming
+	n.was, n.loadedLen, n.wasOrphan = n.Inode, len(value), n.Links == 0 || n.Trimming
 	if !x.now.IsZero() {
 		x.touched = append(x.touched, n)
 	}
@@ -232,6 +253,19 @@ func (x *txn) first(prefix, from string) (key string, value []byte, err error) {
 	return key, value, err
 }
 
+// keys returns up to limit keys with a prefix, and the one after them, if there is any.
+func (x *txn) keys(prefix, from string, limit int) (keys []string, next string, err error) {
+	err = x.Scan(prefix, from, func(key string, _ []byte) bool {
+		if len(keys) == limit {
+			next = key
+		} else {
+			keys = append(keys, key)
+		}
+		return next == ""
+	})
+	return keys, next, err
+}
+
 // scanDecoded is Scan with each value decoded.
 func scanDecoded[T any](x *txn, prefix, from string, decode func([]byte) (T, error), visit func(key string, value T) bool) error {
 	var decodeErr error
@@ -244,10 +278,15 @@ func scanDecoded[T any](x *txn, prefix, from string, decode func([]byte) (T, err
 }
 
 // changeAttrs marks an inode as changed now.
-func (x *txn) changeAttrs(n *inode) { n.Ctime, n.changed = x.now, true }
+func (x *txn) changeAttrs(n *inode) {
+	if n.changed = true; !x.importing {
+		n.Ctime = x.now
+	}
+}
 
 // changeContent marks an inode's content as changed now.
 func (x *txn) changeContent(n *inode) {
-	x.changeAttrs(n)
-	n.Mtime, n.SHA256 = x.now, nil
+	if x.changeAttrs(n); !x.importing {
+		n.Mtime, n.SHA256 = x.now, nil
+	}
 }

@@ -24,6 +24,12 @@ type uplink struct {
 	// packsAtCut is how many packs had been begun at the last cut.
 	packsAtCut atomic.Uint64
 
+	// These belong to whoever has the turn. createsOnly says that the remote has passed the probe.
+	holds       holding
+	crowd       crowd
+	polls       int
+	createsOnly bool
+
 	mu sync.Mutex
 	// failure is why the remote is offline, or nil.
 	failure      error
@@ -36,8 +42,11 @@ type uplink struct {
 	lacksOurs bool
 	// leaving holds how much of each pack that is being uploaded has left.
 	leaving map[pack.ID]int64
-	// done is the last generation that is wholly on the remote.
-	done uint64
+	// looked is when the remote was last asked for new commits.
+	looked time.Time
+	// holders are the files that the last commit holds packs for, and looseHolds says that others are held too.
+	holders    []Ino
+	looseHolds bool
 	// sending holds the packs that the round under way needs.
 	sending map[pack.ID]bool
 	// changed closes when a round has freed room or ended, or the remote has failed.
@@ -45,7 +54,10 @@ type uplink struct {
 }
 
 func newUplink() *uplink {
-	return &uplink{turn: make(chan struct{}, 1), wish: make(chan struct{}, 1), changed: make(chan struct{}), leaving: map[pack.ID]int64{}}
+	return &uplink{
+		holds: holding{large: map[Ino]*largeHold{}, loose: packSet{}}, crowd: crowd{rivals: map[uint64]time.Time{}},
+		turn: make(chan struct{}, 1), wish: make(chan struct{}, 1), changed: make(chan struct{}), leaving: map[pack.ID]int64{},
+	}
 }
 
 func (u *uplink) update(change func()) {
@@ -62,14 +74,19 @@ type uplinkState struct {
 	offlineSince                       time.Time
 	verified, refusesWrites, lacksOurs bool
 	sent, leaving                      int64
-	done                               uint64
+	looked                             time.Time
+	holders                            []Ino
+	looseHolds                         bool
+	sending                            packSet
 	changed                            <-chan struct{}
 }
 
 func (u *uplink) state() uplinkState {
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	state := uplinkState{u.failure, u.offlineSince, u.verified, u.refusesWrites, u.lacksOurs, u.sent.Load(), 0, u.done, u.changed}
+	state := uplinkState{
+		u.failure, u.offlineSince, u.verified, u.refusesWrites, u.lacksOurs, u.sent.Load(), 0, u.looked, u.holders, u.looseHolds, u.sending, u.changed,
+	}
 	for _, bytes := range u.leaving {
 		state.leaving += bytes
 	}
@@ -129,5 +146,5 @@ func (t *Tree) noteWrite() {
 
 // isFinal says whether a failure of the remote will not pass by itself.
 func isFinal(err error) bool {
-	return errors.Is(err, ErrOtherStore) || errors.Is(err, ErrRolledBack) || errors.Is(err, ErrOvertaken) || errors.Is(err, ErrNewerFormat)
+	return errors.Is(err, ErrOtherStore) || errors.Is(err, ErrRolledBack) || errors.Is(err, ErrNoCreateOnly) || errors.Is(err, ErrNewerFormat)
 }

@@ -90,6 +90,7 @@ func (fs *files) dropWriter(f *File) {
 	fs.partials = slices.DeleteFunc(fs.partials, isThis)
 	if f.shared.writers = slices.DeleteFunc(f.shared.writers, isThis); len(f.shared.writers) == 0 {
 		f.shared.closeWindow()
+		f.shared.unsettled = time.Time{}
 	}
 }
 

@@ -6,7 +6,6 @@ import (
 	"slices"
 	"syscall"
 
-	"github.com/larderfs/larder/cache/internal/index"
 	"github.com/larderfs/larder/cache/internal/record"
 	"github.com/larderfs/larder/cache/internal/space"
 )
@@ -82,7 +81,7 @@ func (t *Tree) SetXattr(ctx context.Context, ino Ino, name string, value []byte,
 		return syscall.E2BIG
 	}
 	return t.note(t.grow(ctx, withInode(ino, func(x *txn, n *inode) error {
-		key, old, err := x.xattr(n, name)
+		_, old, err := x.xattr(n, name)
 		switch {
 		case err != nil:
 			return err
@@ -92,28 +91,23 @@ func (t *Tree) SetXattr(ctx context.Context, ino Ino, name string, value []byte,
 			return syscall.ENODATA
 		case old == nil && n.Xattrs >= maxXattrs:
 			return syscall.ENOSPC
-		case old == nil:
-			n.Xattrs++
 		}
-		x.putShared(key, record.Xattr{Name: name, Value: value}.Encode(), index.Scattered)
 		x.changeAttrs(n)
-		return nil
+		return x.putXattr(n, record.Xattr{Name: name, Value: append([]byte{}, value...)})
 	})))
 }
 
 // RemoveXattr removes an extended attribute.
 func (t *Tree) RemoveXattr(ino Ino, name string) error {
 	return t.note(t.update(space.Upkeep, withInode(ino, func(x *txn, n *inode) error {
-		key, old, err := x.xattr(n, name)
+		_, old, err := x.xattr(n, name)
 		if err != nil {
 			return err
 		}
 		if old == nil {
 			return syscall.ENODATA
 		}
-		x.deleteShared(key)
-		n.Xattrs--
 		x.changeAttrs(n)
-		return nil
+		return x.putXattr(n, record.Xattr{Name: name})
 	})))
 }

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -13,6 +14,7 @@ import (
 
 func gcCommand() *cobra.Command {
 	grace := config.Duration(7 * 24 * time.Hour)
+	var abandon string
 	command := &cobra.Command{
 		Use:   "gc DIR",
 		Short: "Reclaim the room of deleted data on the remote",
@@ -21,14 +23,18 @@ func gcCommand() *cobra.Command {
 		Example: "  larder gc ~/larder\n  larder gc ~/larder --older-than 0s",
 		Args:    oneFolder,
 		RunE: func(command *cobra.Command, args []string) error {
-			return failed(collect(command.Context(), args[0], grace))
+			if command.Flags().Changed("abandon") && abandon == "" {
+				return errors.New("--abandon needs a host name")
+			}
+			return failed(collect(command.Context(), args[0], grace, abandon))
 		},
 	}
 	command.Flags().Var(&grace, "older-than", "delete what was retired `D` ago, such as 30d or 12h; 0s deletes in the same run")
+	command.Flags().StringVar(&abandon, "abandon", "", "first delete the partial and unfinished files of `HOST`, a machine that will not come back")
 	return command
 }
 
-func collect(ctx context.Context, dir string, grace config.Duration) error {
+func collect(ctx context.Context, dir string, grace config.Duration, abandon string) error {
 	m, err := findMountPoint(dir, "gc")
 	if err != nil {
 		return err
@@ -36,7 +42,7 @@ func collect(ctx context.Context, dir string, grace config.Duration) error {
 	var reply control.Reply
 	status, err := askStatus(ctx, m)
 	if err == nil {
-		reply, err = call(ctx, m, control.Request{Op: control.Collect, Grace: time.Duration(grace)})
+		reply, err = call(ctx, m, control.Request{Op: control.Collect, Grace: time.Duration(grace), Abandon: abandon})
 	}
 	if err != nil {
 		return fmt.Errorf("cannot reclaim room for %s: %w", m.Point, err)
@@ -46,6 +52,9 @@ func collect(ctx context.Context, dir string, grace config.Duration) error {
 		return nil
 	}
 	report := reply.Collected
+	if abandon != "" {
+		fmt.Printf("Abandoned %s, with %s\n", printable(abandon), count(report.Abandoned, "partial file"))
+	}
 	fmt.Printf("Rewrote %s, emptied %s, deleted %s (%s)\n", count(report.Rewritten, "pack"),
 		count(report.Emptied, "commit"), count(report.Deleted, "object"), size(report.DeletedBytes))
 	if report.Waiting > 0 {

@@ -164,6 +164,12 @@ func (s mountStatus) String() string {
 			add("partial", fmt.Sprintf("%s of %s  %s", size(p.DoneBytes), size(p.TotalBytes), p.Path))
 		}
 	}
+	for _, path := range s.Conflicts {
+		add("conflict", path)
+	}
+	for _, path := range s.Damaged {
+		add("damaged", path)
+	}
 	if s.LastError == "" {
 		s.LastError = "none"
 	}

@@ -17,8 +17,9 @@ func syncCommand() *cobra.Command {
 	var timeout time.Duration
 	command := &cobra.Command{
 		Use:   "sync DIR",
-		Short: "Wait until all that was written is on the remote",
-		Long: "Wait until all that was written so far is on the remote or, with none, on disk. It waits through an outage.\n" +
+		Short: "Send all that was written, and read what other machines have published",
+		Long: "Wait until all that was written so far is on the remote or, with none, on disk, and until\n" +
+			"what other machines have published shows here. It waits through an outage.\n" +
 			"Exit codes: 0 all is there, 3 some is still unsent at the time-out, 1 sending has failed or stopped for good.",
 		Example: "  larder sync ~/larder --timeout 30s",
 		Args:    oneFolder,
@@ -63,7 +64,7 @@ func syncMount(ctx context.Context, dir string, timeout time.Duration) error {
 		}
 	default:
 	}
-	return fmt.Errorf("not everything is on disk after %s; %s", timeout, next)
+	return fmt.Errorf("not everything is on disk, or read from the remote, after %s; %s", timeout, next)
 }
 
 // askBacklog returns nil if nothing is unsent, or the daemon does not answer.

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"sync"
 	"testing"
 
@@ -208,7 +209,11 @@ func wantObject(t *testing.T, store remote.Store, name string, want []byte) {
 
 func wantList(t *testing.T, store remote.Store, folder, after string, want ...remote.Object) {
 	t.Helper()
-	if got, err := store.List(t.Context(), folder, after); err != nil || !slices.Equal(got, want) {
+	// A listing tells when each object was stored, and no time for a folder.
+	same := func(a, b remote.Object) bool {
+		return a.Name == b.Name && a.Size == b.Size && a.Stored.IsZero() == strings.HasSuffix(a.Name, "/")
+	}
+	if got, err := store.List(t.Context(), folder, after); err != nil || !slices.EqualFunc(got, want, same) {
 		t.Fatalf("List(%q, %q) = %v, %v; want %v", folder, after, got, err, want)
 	}
 }

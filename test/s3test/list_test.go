@@ -18,10 +18,12 @@ func TestListingOfOverAThousandKeys(t *testing.T) {
 		must(t, store.Put(t.Context(), want[i].Name, []byte{1}))
 	}
 	server.SetFaults(s3test.Faults{FailShare: 0.3})
-	if got, err := store.List(t.Context(), "packs", want[9].Name); !slices.Equal(got, want[10:]) {
+	if got, err := store.List(t.Context(), "packs", want[9].Name); !slices.EqualFunc(got, want[10:], sameNameAndSize) {
 		t.Errorf("List gave %d objects, %v; want %d", len(got), err, len(want)-10)
 	}
 }
+
+func sameNameAndSize(a, b remote.Object) bool { return a.Name == b.Name && a.Size == b.Size }
 
 // paging makes a server answer each continuation token with the given XML.
 func paging(pages map[string]string) s3test.Faults {

@@ -46,7 +46,14 @@ func Start(t testing.TB) *Server {
 	if err := objects.CreateBucket(Bucket); err != nil {
 		t.Fatal(err)
 	}
-	s := &Server{objects: objects, s3: gofakes3.New(objects).Server(), switched: make(chan struct{}), requests: map[string]int{}}
+	return listen(t, objects, gofakes3.New(objects).Server())
+}
+
+// Link returns another way to the same bucket, with faults and counts of its own.
+func (s *Server) Link(t testing.TB) *Server { return listen(t, s.objects, s.s3) }
+
+func listen(t testing.TB, objects *s3mem.Backend, s3 http.Handler) *Server {
+	s := &Server{objects: objects, s3: s3, switched: make(chan struct{}), requests: map[string]int{}}
 	s.http = httptest.NewServer(http.HandlerFunc(s.serve))
 	t.Cleanup(func() {
 		s.SetFaults(Faults{Down: true})

@@ -2,6 +2,7 @@ package tiering
 
 import (
 	"io/fs"
+	"net/http"
 	"os"
 	"strings"
 	"testing"
@@ -103,9 +104,8 @@ func TestCacheThatIsBehindCatchesUpAtMount(t *testing.T) {
 	other.WantPut(h.KiB, "d/back")
 }
 
-func TestLoserOfACommitNumberStopsAndKeepsEverything(t *testing.T) {
+func TestLoserOfACommitNumberMergesAndSendsNoPackTwice(t *testing.T) {
 	m, server := startOnS3(t)
-	m.ExpectLog(sendingStopped)
 	putAbsent(m, h.MiB, "d/shared")
 	winner := startFresh(m)
 	gate := holdRequests(server, isCommit, 0)
@@ -114,18 +114,14 @@ func TestLoserOfACommitNumberStopsAndKeepsEverything(t *testing.T) {
 	server.SetFaults(healthy)
 	put(winner, h.MiB, "d/winner's")
 	winner.Unmount()
-	commits := inFolder(server.Objects(t), "commits")
+	packs := inFolder(server.Objects(t), "packs")
+	server.ResetRequests()
 	gate.open()
 
-	m.Larder("sync", m.Dir).Want(t, 1, "another machine")
-	awaitOffline(m, "another machine")
-	put(m, h.MiB, "d/later")
-	m.UnmountWith(exitUnsent)
-	m.Start()
-	m.Larder("status", m.Dir).Want(t, 0, "another machine")
-	m.WantPut(h.MiB, "d/shared", "d/loser's", "d/later")
-	m.Larder("gc", m.Dir, "--older-than", "0s").Want(t, 1, "another machine")
-	m.UnmountWith(exitUnsent)
-	wantUnchanged(t, "the commits", inFolder(server.Objects(t), "commits"), commits)
-	startFresh(m).WantPut(h.MiB, "d/shared", "d/winner's")
+	m.Sync()
+	wantUnchanged(t, "the packs", inFolder(server.Objects(t), "packs"), packs)
+	wantBetween(t, "PUTs after the race", server.Requests()[http.MethodPut], 1, 2)
+	for _, reader := range []*h.Mount{m, startFresh(m)} {
+		reader.WantPut(h.MiB, "d/shared", "d/loser's", "d/winner's")
+	}
 }

@@ -3,16 +3,15 @@ package archive
 import (
 	"bytes"
 	"reflect"
-	"slices"
 	"testing"
-	"time"
 
 	"github.com/larderfs/larder/cache/internal/pack"
 	"github.com/larderfs/larder/crypto"
 )
 
 func FuzzCommit(f *testing.F) {
-	seed := &Commit{1, Token{2}, Token{3}, true, 4, []Token{{5}}, []byte("records"), []pack.Sent{{ID: pack.ID{6}, Tag: pack.Tag{7}, Size: 8}}}
+	seed := &Commit{1, Token{2}, Token{3}, 4, 5, 6, 7, true,
+		[]pack.Sent{{ID: pack.ID{6}, Tag: pack.Tag{7}, Size: 8}}, []pack.ID{{9}}, []byte("notes"), []Token{{5}}, []byte("records")}
 	if got, err := decodeCommit(1, seed.encode()); err != nil || !reflect.DeepEqual(got, seed) {
 		f.Errorf("%+v comes back as %+v, with error %v", seed, got, err)
 	}
@@ -22,18 +21,6 @@ func FuzzCommit(f *testing.F) {
 		if c, err := decodeCommit(1, data); err == nil {
 			if again, err := decodeCommit(1, c.encode()); err != nil || !reflect.DeepEqual(again, c) {
 				t.Errorf("%+v comes back as %+v, with error %v", c, again, err)
-			}
-		}
-	})
-}
-
-func FuzzRetirement(f *testing.F) {
-	f.Add(retirement{time.Unix(1, 2), []string{"packs/a", "parts/b"}}.encode())
-	f.Add([]byte{0xff})
-	f.Fuzz(func(t *testing.T, data []byte) {
-		if list, err := decodeRetirement(data); err == nil {
-			if again, err := decodeRetirement(list.encode()); err != nil || !again.when.Equal(list.when) || !slices.Equal(again.names, list.names) {
-				t.Errorf("%+v comes back as %+v, with error %v", list, again, err)
 			}
 		}
 	})

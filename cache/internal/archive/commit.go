@@ -9,6 +9,7 @@ import (
 	"github.com/larderfs/larder/cache/internal/codec"
 	"github.com/larderfs/larder/cache/internal/pack"
 	"github.com/larderfs/larder/crypto"
+	"github.com/larderfs/larder/remote"
 )
 
 const (
@@ -19,7 +20,7 @@ const (
 
 // Errors about commits.
 var (
-	// ErrTaken means that another commit has the number.
+	// ErrTaken means that a commit has the number already, maybe this very one.
 	ErrTaken = errors.New("another machine has published to the remote")
 	// ErrEmptied means that a checkpoint covers the commit, and its content is gone.
 	ErrEmptied = errors.New("the commit has been emptied")
@@ -34,65 +35,87 @@ func NewToken() (t Token) {
 	return t
 }
 
-// Commit takes the store from one consistent state to the next.
+// Commit takes the store from one consistent state to the next. As a checkpoint, it holds the whole state.
 type Commit struct {
 	Number uint64
-	// Token names this attempt at the number, and Parent the commit before.
+	// Token names this commit, and Parent the one before.
 	Token, Parent Token
-	// Full says that it holds all records, not only the changed ones.
-	Full      bool
-	NextInode int64
-	// Parts hold its first records, and Records the rest.
+	// Home names the cache that made it, and Writer the mount.
+	Home, Writer uint64
+	// Generation is the writer's cut, or 0 if the commit only holds packs.
+	Generation uint32
+	// Epoch is the last commit that retired anything, maybe this one.
+	Epoch uint64
+	// Checkpointed says that its writer goes on to store a checkpoint of it.
+	Checkpointed bool
+	// Packs are those that its records name. One with no tag is lost.
+	Packs []pack.Sent
+	// Retired packs will be deleted, and must be sent again before a later commit names them.
+	Retired []pack.ID
+	// Notes are changes to the records of holds and machines.
+	Notes []byte
+	// Parts hold the start of its records, and Records the rest.
 	Parts   []Token
 	Records []byte
-	// Packs are those that went to the remote for it.
-	Packs []pack.Sent
 }
 
-// encode gives:
-//
-//	token 16 | parent 16 | full 1 | next inode 8 | parts varint | each 16 |
-//	packs varint | each: name 16, tag 8, size 8 | records
-func (c *Commit) encode() []byte {
-	b := append(append(make([]byte, 0, 128+len(c.Records)), c.Token[:]...), c.Parent[:]...)
-	if b = append(b, 0); c.Full {
-		b[len(b)-1] = 1
+var be = binary.BigEndian
+
+func appendNames[T ~[16]byte](b []byte, names []T) []byte {
+	b = binary.AppendUvarint(b, uint64(len(names)))
+	for _, name := range names {
+		b = append(b, name[:]...)
 	}
-	b = binary.AppendUvarint(binary.BigEndian.AppendUint64(b, uint64(c.NextInode)), uint64(len(c.Parts)))
-	for _, part := range c.Parts {
-		b = append(b, part[:]...)
+	return b
+}
+
+func readNames[T ~[16]byte](r *codec.Reader, limit int) []T {
+	names := make([]T, r.Varint(uint64(limit/16)))
+	for i := range names {
+		r.Fill(names[i][:])
+	}
+	return names
+}
+
+// encode gives, with a varint before each list and each field of varying length but the last:
+//
+//	token, parent 16 each | home, writer, epoch 8 each | generation 4 | checkpointed 1 |
+//	packs: name 16, tag 8, size 8 | retired 16 each | notes | parts 16 each | records
+func (c *Commit) encode() []byte {
+	b := append(append(make([]byte, 0, 256+len(c.Records)), c.Token[:]...), c.Parent[:]...)
+	b = be.AppendUint32(be.AppendUint64(be.AppendUint64(be.AppendUint64(b, c.Home), c.Writer), c.Epoch), c.Generation)
+	if b = append(b, 0); c.Checkpointed {
+		b[len(b)-1] = 1
 	}
 	b = binary.AppendUvarint(b, uint64(len(c.Packs)))
 	for _, p := range c.Packs {
-		b = binary.BigEndian.AppendUint64(append(append(b, p.ID[:]...), p.Tag[:]...), uint64(p.Size))
+		b = be.AppendUint64(append(append(b, p.ID[:]...), p.Tag[:]...), uint64(p.Size))
 	}
-	return append(b, c.Records...)
+	b = append(binary.AppendUvarint(appendNames(b, c.Retired), uint64(len(c.Notes))), c.Notes...)
+	return append(appendNames(b, c.Parts), c.Records...)
 }
 
 func decodeCommit(number uint64, b []byte) (*Commit, error) {
 	r, c := codec.NewReader(b), &Commit{Number: number}
 	r.Fill(c.Token[:])
 	r.Fill(c.Parent[:])
-	c.Full, c.NextInode = r.Varint(1) == 1, r.Size()
-	c.Parts = make([]Token, r.Varint(uint64(len(b)/16)))
-	for i := range c.Parts {
-		r.Fill(c.Parts[i][:])
-	}
+	c.Home, c.Writer, c.Epoch, c.Generation, c.Checkpointed = r.Uint64(), r.Uint64(), r.Uint64(), r.Uint32(), r.Varint(1) == 1
 	c.Packs = make([]pack.Sent, r.Varint(uint64(len(b)/32)))
 	for i := range c.Packs {
 		r.Fill(c.Packs[i].ID[:])
 		r.Fill(c.Packs[i].Tag[:])
 		c.Packs[i].Size = r.Size()
 	}
-	c.Records = r.Rest()
+	c.Retired, c.Notes = readNames[pack.ID](&r, len(b)), r.Bytes(r.Varint(uint64(len(b))))
+	c.Parts, c.Records = readNames[Token](&r, len(b)), r.Rest()
 	return c, r.Finish("a commit")
 }
 
-// Publish creates a commit. It succeeds too if an earlier try got through, whose reply was lost.
+// Publish creates a commit.
 func (a *Archive) Publish(ctx context.Context, c *Commit) error {
 	name := numbered(commitsFolder, c.Number)
-	err := a.create(ctx, name, a.seal(name, c.encode()))
-	if errors.Is(err, ErrOtherStore) {
+	err := a.store.Create(ctx, name, a.seal(name, c.encode()))
+	if errors.Is(err, remote.ErrExists) {
 		return ErrTaken
 	}
 	return err
@@ -100,7 +123,11 @@ func (a *Archive) Publish(ctx context.Context, c *Commit) error {
 
 // Commit reads a commit.
 func (a *Archive) Commit(ctx context.Context, number uint64) (*Commit, error) {
-	name := numbered(commitsFolder, number)
+	return a.read(ctx, commitsFolder, number)
+}
+
+func (a *Archive) read(ctx context.Context, folder string, number uint64) (*Commit, error) {
+	name := numbered(folder, number)
 	data, err := a.get(ctx, name)
 	if err == nil && len(data) == 0 {
 		err = ErrEmptied
@@ -112,6 +139,15 @@ func (a *Archive) Commit(ctx context.Context, number uint64) (*Commit, error) {
 		return nil, err
 	}
 	return decodeCommit(number, data)
+}
+
+// HasCommit asks with a GET, which costs less than a listing.
+func (a *Archive) HasCommit(ctx context.Context, number uint64) (bool, error) {
+	_, err := a.store.ReadAt(ctx, numbered(commitsFolder, number), make([]byte, 1), 0)
+	if errors.Is(err, remote.ErrNotFound) {
+		return false, nil
+	}
+	return err == nil, err
 }
 
 // Commits lists the commits from a number on.
@@ -136,17 +172,17 @@ func (a *Archive) Part(ctx context.Context, part Token) ([]byte, error) {
 	return a.open(partName(part), data)
 }
 
-// MarkCheckpoint says that new machines may start from this full commit.
-func (a *Archive) MarkCheckpoint(ctx context.Context, number uint64) error {
-	name := numbered(checkpointsFolder, number)
-	return a.store.Put(ctx, name, a.seal(name, nil))
+// PutCheckpoint stores the state after a commit, for new machines to start from.
+func (a *Archive) PutCheckpoint(ctx context.Context, c *Commit) error {
+	name := numbered(checkpointsFolder, c.Number)
+	return a.store.Put(ctx, name, a.seal(name, c.encode()))
 }
 
-// Checkpoint returns the newest checkpoint's commit, or 0.
-func (a *Archive) Checkpoint(ctx context.Context) (uint64, error) {
-	all, err := listNumbered(ctx, a.store, checkpointsFolder, 0)
+// Checkpoint reads the newest checkpoint, or returns nil if there is none from a number on.
+func (a *Archive) Checkpoint(ctx context.Context, from uint64) (*Commit, error) {
+	all, err := listNumbered(ctx, a.store, checkpointsFolder, from)
 	if err != nil || len(all) == 0 {
-		return 0, err
+		return nil, err
 	}
-	return all[len(all)-1].Number, nil
+	return a.read(ctx, checkpointsFolder, all[len(all)-1].Number)
 }

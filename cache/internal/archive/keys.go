@@ -4,9 +4,9 @@
 //	keys/N            the wrapped master key
 //	commits/N         what changed, in order; each is created once
 //	parts/ID          the records of a commit that is too large for one object
-//	checkpoints/N     says that commit N holds all records
+//	checkpoints/N     the whole state after commit N
 //	packs/ID-TAG      a pack, the same bytes as in the cache folder
-//	retired/N         what was unused at commit N, and when that was
+//	retired/N         what was unused at commit N
 package archive
 
 import (
@@ -17,6 +17,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/larderfs/larder/cache/internal/codec"
 	"github.com/larderfs/larder/cache/internal/header"
@@ -29,6 +30,7 @@ var (
 	ErrEmpty      = errors.New("the remote looks empty")
 	ErrForeign    = errors.New("the remote holds other files, and no Larder store")
 	ErrOtherStore = errors.New("the remote belongs to another store")
+	ErrKeyChanged = errors.New("another machine has changed the secret at the same moment")
 )
 
 // Archive is a store's remote. It is safe for concurrent use.
@@ -49,6 +51,8 @@ func numbered(folder string, number uint64) string { return fmt.Sprintf("%s/%016
 type Numbered struct {
 	Number uint64
 	Size   int64
+	// Stored is by the remote's clock.
+	Stored time.Time
 }
 
 // listNumbered lists a folder's objects from a number on.
@@ -61,7 +65,7 @@ func listNumbered(ctx context.Context, store remote.Store, folder string, from u
 	var found []Numbered
 	for _, o := range objects {
 		if n, err := strconv.ParseUint(strings.TrimPrefix(o.Name, folder+"/"), 16, 64); err == nil && numbered(folder, n) == o.Name {
-			found = append(found, Numbered{n, o.Size})
+			found = append(found, Numbered{n, o.Size, o.Stored})
 		}
 	}
 	return found, err
@@ -102,7 +106,12 @@ func Unlock(ctx context.Context, store remote.Store, secret []byte) (*crypto.Mas
 	failure := codec.Damaged("the remote's wrapped key", "")
 	for _, k := range slices.Backward(keys[max(0, len(keys)-most):]) {
 		data, err := store.Get(ctx, numbered(remote.KeysFolder, k.Number))
-		if err != nil {
+		switch {
+		case errors.Is(err, remote.ErrNotFound) && k.Number == keys[len(keys)-1].Number:
+			return nil, nil, ErrKeyChanged
+		case errors.Is(err, remote.ErrNotFound):
+			continue
+		case err != nil:
 			return nil, nil, err
 		}
 		wrapped, err := header.Unframe(data)
@@ -166,6 +175,11 @@ func (a *Archive) Recognise(ctx context.Context) error {
 	return ErrOtherStore
 }
 
+// ProbeCreate makes sure that the remote, which must be this store's, keeps two writers from creating one object.
+func (a *Archive) ProbeCreate(ctx context.Context) error {
+	return remote.ProbeCreate(ctx, a.store, remote.Marker, a.marker())
+}
+
 // ReplaceKey adds a wrapped key, and then deletes the older ones.
 func (a *Archive) ReplaceKey(ctx context.Context, wrapped []byte) error {
 	older, err := listNumbered(ctx, a.store, remote.KeysFolder, 0)
@@ -176,7 +190,9 @@ func (a *Archive) ReplaceKey(ctx context.Context, wrapped []byte) error {
 	if len(older) > 0 {
 		next = older[len(older)-1].Number + 1
 	}
-	if err := a.create(ctx, numbered(remote.KeysFolder, next), header.Frame(header.Format, wrapped)); err != nil {
+	if err := a.create(ctx, numbered(remote.KeysFolder, next), header.Frame(header.Format, wrapped)); errors.Is(err, ErrOtherStore) {
+		return ErrKeyChanged
+	} else if err != nil {
 		return err
 	}
 	for _, k := range older {
@@ -205,7 +221,9 @@ func (a *Archive) MendKeys(ctx context.Context, wrapped []byte) (mended int, err
 	}
 	for _, k := range keys {
 		data, err := a.store.Get(ctx, numbered(remote.KeysFolder, k.Number))
-		if err != nil {
+		if errors.Is(err, remote.ErrNotFound) { // another machine has replaced it
+			return mended, nil
+		} else if err != nil {
 			return mended, err
 		}
 		if _, err := header.Unframe(data); err == nil {

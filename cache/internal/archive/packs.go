@@ -15,9 +15,11 @@ const packsFolder = "packs"
 func packName(p pack.Sent) string { return fmt.Sprintf("%s/%s-%x", packsFolder, p.ID, p.Tag[:]) }
 
 // PutPack uploads a pack. Its name depends on its bytes, since a copy of the
-// cache folder can hold another length of the same pack.
-func (a *Archive) PutPack(ctx context.Context, id pack.ID, content []byte) (pack.Sent, error) {
+// cache folder can hold another length of the same pack, and on the epoch, so
+// that it is never a name which has been retired.
+func (a *Archive) PutPack(ctx context.Context, id pack.ID, content []byte, epoch uint64) (pack.Sent, error) {
 	sum := a.tags.Sum(content)
+	sum = a.tags.Sum(be.AppendUint64(sum[:], epoch))
 	p := pack.Sent{ID: id, Tag: pack.Tag(sum[:len(pack.Tag{})]), Size: int64(len(content))}
 	return p, a.store.Put(ctx, packName(p), content)
 }

@@ -2,7 +2,7 @@ package archive
 
 import (
 	"context"
-	"encoding/binary"
+	"encoding/hex"
 	"errors"
 	"maps"
 	"regexp"
@@ -27,12 +27,8 @@ const (
 // Only names of Larder's own making are ever deleted.
 var collectable = regexp.MustCompile(`^(packs/[0-9a-f]{32}-[0-9a-f]{16}|parts/[0-9a-f]{32})$`)
 
-// InUse is all that a checkpoint, or anything after it, can name.
-type InUse struct {
-	Checkpoint uint64
-	Packs      map[pack.ID]bool
-	Parts      []Token
-}
+// Garbage is the packs and parts that may be retired, with their sizes.
+type Garbage map[string]int64
 
 // Sweep says what [Archive.Collect] did.
 type Sweep struct {
@@ -42,75 +38,86 @@ type Sweep struct {
 	Emptied               int64
 }
 
-// retirement is stored as: time 8 | names, each ending in a newline.
+// retirement is stored as its names, each ending in a newline.
 type retirement struct {
+	// when is by the remote's clock: machines need not agree on the time.
 	when  time.Time
 	names []string
 }
 
-func (r retirement) encode() []byte {
-	b := binary.BigEndian.AppendUint64(nil, uint64(r.when.UnixNano()))
-	for _, name := range r.names {
-		b = append(append(b, name...), '\n')
+// Candidates lists all packs and parts: those that are not retired yet, and those that are.
+func (a *Archive) Candidates(ctx context.Context) (fresh, retired Garbage, err error) {
+	fresh, retired = Garbage{}, Garbage{}
+	for _, folder := range []string{packsFolder, partsFolder} {
+		objects, err := a.store.List(ctx, folder, "")
+		if err != nil {
+			return nil, nil, err
+		}
+		for _, o := range objects {
+			if collectable.MatchString(o.Name) {
+				fresh[o.Name] = o.Size
+			}
+		}
 	}
-	return b
+	lists, err := a.retirements(ctx)
+	for _, list := range lists {
+		for _, name := range list.names {
+			if size, there := fresh[name]; there {
+				retired[name] = size
+				delete(fresh, name)
+			}
+		}
+	}
+	return fresh, retired, err
 }
 
-func decodeRetirement(b []byte) (retirement, error) {
-	r := codec.NewReader(b)
-	list := retirement{when: time.Unix(0, r.Size()), names: strings.Fields(string(r.Rest()))}
-	return list, r.Finish("a list of retired objects")
+func packOf(name string) (id pack.ID, isPack bool) {
+	if rest, ok := strings.CutPrefix(name, packsFolder+"/"); ok {
+		_, err := hex.Decode(id[:], []byte(rest[:2*len(id)]))
+		return id, err == nil
+	}
+	return id, false
 }
 
-// Collect retires what is not in use, and deletes what was retired at least
-// grace ago. Nothing else of this store may be sent meanwhile. Each step can be done twice.
-func (a *Archive) Collect(ctx context.Context, use InUse, grace time.Duration) (Sweep, error) {
-	unused, err := a.unused(ctx, use)
-	if err != nil {
+// Without leaves out the packs that are in use, and returns the rest, and the packs among it.
+func (g Garbage) Without(inUse map[pack.ID]bool) (rest Garbage, packs []pack.ID) {
+	rest = Garbage{}
+	for _, name := range slices.Sorted(maps.Keys(g)) {
+		if id, isPack := packOf(name); len(rest) < maxRetired && (!isPack || !inUse[id]) {
+			if rest[name] = g[name]; isPack {
+				packs = append(packs, id)
+			}
+		}
+	}
+	return rest, packs
+}
+
+// Collect notes what a commit has retired, whose checkpoint must be stored, and deletes
+// what was retired at least grace ago. Each step can be done twice, and beside other machines.
+func (a *Archive) Collect(ctx context.Context, number uint64, fresh, earlier Garbage, grace time.Duration) (Sweep, error) {
+	name := numbered(retiredFolder, number)
+	if err := a.store.Put(ctx, name, a.seal(name, []byte(strings.Join(append(slices.Sorted(maps.Keys(fresh)), ""), "\n")))); err != nil {
 		return Sweep{}, err
 	}
 	lists, err := a.retirements(ctx)
 	if err != nil {
 		return Sweep{}, err
 	}
-	if lists[use.Checkpoint], err = a.retire(ctx, use.Checkpoint, unused, lists); err != nil {
-		return Sweep{}, err
-	}
+	waiting := maps.Clone(earlier)
+	maps.Copy(waiting, fresh)
 	var sweep Sweep
-	for _, number := range slices.Sorted(maps.Keys(lists)) {
-		if list := lists[number]; grace == 0 || time.Since(list.when) >= grace {
-			if err := a.carryOut(ctx, number, list, unused, &sweep); err != nil {
+	now := lists[number].when
+	for _, n := range slices.Sorted(maps.Keys(lists)) {
+		if list := lists[n]; n <= number && (grace == 0 || (!list.when.IsZero() && now.Sub(list.when) >= grace)) {
+			if err := a.carryOut(ctx, n, list, waiting, &sweep); err != nil {
 				return sweep, err
 			}
 		}
 	}
-	for _, size := range unused {
+	for _, size := range waiting {
 		sweep.Waiting, sweep.WaitingBytes = sweep.Waiting+1, sweep.WaitingBytes+size
 	}
 	return sweep, nil
-}
-
-func (a *Archive) unused(ctx context.Context, use InUse) (map[string]int64, error) {
-	stems := map[string]bool{}
-	for id := range use.Packs {
-		stems[packsFolder+"/"+id.String()] = true
-	}
-	for _, part := range use.Parts {
-		stems[partName(part)] = true
-	}
-	unused := map[string]int64{}
-	for _, folder := range []string{packsFolder, partsFolder} {
-		objects, err := a.store.List(ctx, folder, "")
-		if err != nil {
-			return nil, err
-		}
-		for _, o := range objects {
-			if stem, _, _ := strings.Cut(o.Name, "-"); collectable.MatchString(o.Name) && !stems[stem] {
-				unused[o.Name] = o.Size
-			}
-		}
-	}
-	return unused, nil
 }
 
 func (a *Archive) retirements(ctx context.Context) (map[uint64]retirement, error) {
@@ -126,10 +133,8 @@ func (a *Archive) retirements(ctx context.Context) (map[uint64]retirement, error
 			data, err = a.open(name, data)
 		}
 		if err == nil {
-			lists[f.Number], err = decodeRetirement(data)
-		}
-		if errors.Is(err, codec.ErrDamaged) { // its objects are retired anew
-			delete(lists, f.Number)
+			lists[f.Number] = retirement{f.Stored, strings.Fields(string(data))}
+		} else if errors.Is(err, codec.ErrDamaged) { // its objects are retired anew
 			err = a.store.Delete(ctx, name)
 		}
 		if err != nil && !errors.Is(err, remote.ErrNotFound) {
@@ -139,23 +144,9 @@ func (a *Archive) retirements(ctx context.Context) (map[uint64]retirement, error
 	return lists, nil
 }
 
-// retire records the unused objects that no earlier list has.
-func (a *Archive) retire(ctx context.Context, number uint64, unused map[string]int64, earlier map[uint64]retirement) (retirement, error) {
-	fresh := maps.Clone(unused)
-	for _, list := range earlier {
-		for _, name := range list.names {
-			delete(fresh, name)
-		}
-	}
-	list := retirement{when: time.Now(), names: slices.Sorted(maps.Keys(fresh))}
-	list.names = list.names[:min(len(list.names), maxRetired)]
-	name := numbered(retiredFolder, number)
-	return list, a.store.Put(ctx, name, a.seal(name, list.encode()))
-}
-
 // carryOut deletes a list's objects and empties the commits before its checkpoint.
 // A commit is never deleted, or a writer that slept could win its number again.
-func (a *Archive) carryOut(ctx context.Context, number uint64, list retirement, unused map[string]int64, sweep *Sweep) error {
+func (a *Archive) carryOut(ctx context.Context, number uint64, list retirement, unused Garbage, sweep *Sweep) error {
 	checkpoints, err := listNumbered(ctx, a.store, checkpointsFolder, 0)
 	if err != nil {
 		return err

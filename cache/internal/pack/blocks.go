@@ -109,11 +109,47 @@ func (s *Store) Use(r Range, hot bool) {
 	}
 }
 
-// MarkClean lets a finished pack be evicted: a durable record says that a commit names it.
-func (s *Store) MarkClean(id ID) {
+// Describe returns false for a pack that has no file here.
+func (s *Store) Describe(id ID) (Info, bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if p := s.packs[id]; p != nil {
+		return s.info(p), true
+	}
+	return Info{}, false
+}
+
+// Borrow keeps a pack from being evicted until [Store.Settle] and a later [Store.MarkClean]. It fails if there is no file.
+func (s *Store) Borrow(id ID) bool {
+	s.fileMu.Lock()
+	defer s.fileMu.Unlock()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	p := s.packs[id]
+	if p != nil {
+		p.clean = false
+		p.pending++
+		p.borrowed++
+	}
+	return p != nil
+}
+
+// Keep undoes [Store.MarkClean].
+func (s *Store) Keep(id ID) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if p := s.packs[id]; p != nil {
+		p.clean = false
+		p.borrowed++
+	}
+}
+
+// MarkClean lets a finished pack be evicted: a durable record says that a commit names it.
+// It does nothing if the pack has been borrowed since it was described.
+func (s *Store) MarkClean(seen Info) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if p := s.packs[seen.ID]; p != nil && p.borrowed == seen.borrowed {
 		p.clean = true
 	}
 }

@@ -53,6 +53,7 @@ type state struct {
 	blocks    []block
 	footprint int64
 	clean     bool
+	borrowed  uint32 // how often
 }
 
 // Info describes a pack's file.
@@ -63,6 +64,8 @@ type Info struct {
 	Active, Pending bool
 	// Clean packs may be evicted.
 	Clean bool
+
+	borrowed uint32
 }
 
 func fileName(dir string, id ID) string { return dir + "/" + id.String() }
@@ -127,9 +130,13 @@ func (s *Store) List() []Info {
 	defer s.mu.Unlock()
 	infos := make([]Info, 0, len(s.packs))
 	for _, p := range s.packs {
-		infos = append(infos, Info{ID: p.id, Size: p.size, Active: p == s.active, Pending: p.pending > 0, Clean: p.clean})
+		infos = append(infos, s.info(p))
 	}
 	return infos
+}
+
+func (s *Store) info(p *state) Info {
+	return Info{ID: p.id, Size: p.size, Active: p == s.active, Pending: p.pending > 0, Clean: p.clean, borrowed: p.borrowed}
 }
 
 // allocate hands out a range that is never handed out again, even if writing it fails.
@@ -243,7 +250,7 @@ func (s *Store) Settle(c Chunk) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if p := s.packs[c.Pack]; p != nil {
-		p.pending--
+		p.pending = max(p.pending-1, 0) // a borrowed pack may have been removed and fetched again
 	}
 }
 

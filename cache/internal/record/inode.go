@@ -27,6 +27,10 @@ type Inode struct {
 	Doomed bool
 	// Reserves says that some of its room may be reserved and unwritten.
 	Reserves bool
+	// Conflict says that it is a conflict copy, and Damaged that part of it was collected before it was sent.
+	Conflict, Damaged bool
+	ID                ID
+	Stamps            Stamps
 	// SHA256 is its content's, or nil if that is not known.
 	SHA256 []byte
 	// Target is a symbolic link's.
@@ -38,32 +42,33 @@ const (
 	flagDoomed
 	flagReserves
 	flagSHA256
+	flagConflict
+	flagDamaged
 	flagsEnd
 )
 
 // Encode gives:
 //
 //	mode, uid, gid, links, device, xattrs 4 each | size, allocated, slots, used 8 each |
-//	atime, mtime, ctime 12 each | home 24 | flags 1 | SHA-256 32, if flagged | target
+//	atime, mtime, ctime 12 each | home 24 | identity 16 | stamps 8 each | flags 1 | SHA-256 32, if flagged | target
 func (n *Inode) Encode() []byte {
-	b := make([]byte, 0, 117+len(n.SHA256)+len(n.Target))
+	b := make([]byte, 0, 157+len(n.SHA256)+len(n.Target))
 	for _, v := range [...]uint32{n.Mode, n.UID, n.GID, n.Links, n.Device, n.Xattrs} {
 		b = be.AppendUint32(b, v)
 	}
 	for _, v := range [...]uint64{uint64(n.Size), uint64(n.Allocated), n.Slots, n.Used} {
 		b = be.AppendUint64(b, v)
 	}
-	for _, t := range [...]time.Time{n.Atime, n.Mtime, n.Ctime} {
+	b = append(be.AppendUint64(appendTimes(b, n.Atime, n.Mtime, n.Ctime), n.Home.Folder), n.Home.Name[:]...)
+	b = append(n.Stamps.appendTo(n.ID.Append(b)), bits(n.Trimming, n.Doomed, n.Reserves, n.SHA256 != nil, n.Conflict, n.Damaged))
+	return append(append(b, n.SHA256...), n.Target...)
+}
+
+func appendTimes(b []byte, times ...time.Time) []byte {
+	for _, t := range times {
 		b = be.AppendUint32(be.AppendUint64(b, uint64(t.Unix())), uint32(t.Nanosecond()))
 	}
-	b = append(be.AppendUint64(b, n.Home.Folder), n.Home.Name[:]...)
-	var flags byte
-	for i, set := range [...]bool{n.Trimming, n.Doomed, n.Reserves, n.SHA256 != nil} {
-		if set {
-			flags |= 1 << i
-		}
-	}
-	return append(append(append(b, flags), n.SHA256...), n.Target...)
+	return b
 }
 
 // DecodeInode is the inverse of [Inode.Encode].
@@ -76,9 +81,11 @@ func DecodeInode(b []byte) (Inode, error) {
 		Home: Link{Folder: r.Uint64()},
 	}
 	r.Fill(n.Home.Name[:])
+	n.ID, n.Stamps = readID(&r), readStamps(&r)
 	flags := r.Uint8()
 	r.Require(flags < flagsEnd)
 	n.Trimming, n.Doomed, n.Reserves = flags&flagTrimming != 0, flags&flagDoomed != 0, flags&flagReserves != 0
+	n.Conflict, n.Damaged = flags&flagConflict != 0, flags&flagDamaged != 0
 	if flags&flagSHA256 != 0 {
 		n.SHA256 = r.Bytes(sha256.Size)
 	}

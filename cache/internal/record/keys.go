@@ -26,8 +26,19 @@ const (
 	PackTable   = "p" // pack → Pack
 	PinTable    = "n" // inode → nothing: it is kept local
 	ShelfTable  = "k" // shelf's hash, key's hash → where an item of package shelf is
-	HeadKey     = "H" // → Head, if there is a remote
-	MarkTable   = "u" // a shared record's key → Mark
+)
+
+// The tables that a remote adds.
+const (
+	HeadKey        = "H" // → Head
+	IdentityTable  = "j" // identity → inode, unless that is its counter
+	MarkTable      = "u" // inode → Mark; inode, kind, slot or hash → Touch
+	GraveTable     = "g" // identity → Touch: its deletion is unsent
+	MoveTable      = "v" // chunk → Touch: its new place is unsent
+	HoldTable      = "h" // home, writer, pack → nothing
+	MachineTable   = "m" // home → Machine
+	FlagTable      = "f" // inode → nothing: it is a conflict copy, or damaged
+	DisplacedTable = "d" // inode, folder, name's hash → the name that it had to give up for that one
 )
 
 // Tables describes them to the index.
@@ -41,7 +52,9 @@ func Tables() []index.Table {
 		table(WasteTable, 16, false), table(OrphanTable, 8, false), table(ChunkTable, 16, false),
 		table(PlaceTable, 20, true), table(PackTable, 16, false), table(PinTable, 8, false),
 		table(ShelfTable, 32, false),
-		table(HeadKey, 0, false), table(MarkTable, 33, false), // the longest; its values never go in pieces
+		table(HeadKey, 0, false), table(MarkTable, 33, true), // the longest; its values never go in pieces
+		table(IdentityTable, 16, true), table(GraveTable, 16, false), table(MoveTable, 16, false), table(HoldTable, 32, false),
+		table(MachineTable, 8, false), table(FlagTable, 8, false), table(DisplacedTable, 32, false),
 	}
 }
 

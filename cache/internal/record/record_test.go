@@ -1,6 +1,7 @@
 package record
 
 import (
+	"io"
 	"math/rand/v2"
 	"reflect"
 	"slices"
@@ -37,7 +38,7 @@ func FuzzInode(f *testing.F) {
 	fuzzCodec(f, func(n Inode) []byte { return n.Encode() }, DecodeInode, Inode{
 		Mode: 1, UID: 2, GID: 3, Links: 4, Device: 5, Xattrs: 6, Size: 7, Allocated: 8, Slots: 9, Used: 10,
 		Atime: time.Unix(-1<<40, 1), Mtime: time.Unix(1<<40, 999_999_999), Ctime: time.Unix(0, 0),
-		Home: Link{11, crypto.Sum{12}}, Trimming: true, Reserves: true, SHA256: make([]byte, 32), Target: "a/\xff",
+		Home: Link{11, crypto.Sum{12}}, ID: ID{13, 14}, Stamps: Stamps{15, 16, 17}, Damaged: true, Trimming: true, Reserves: true, SHA256: make([]byte, 32), Target: "a/\xff",
 	})
 }
 
@@ -66,7 +67,7 @@ func FuzzPlace(f *testing.F) {
 }
 
 func FuzzPack(f *testing.F) {
-	fuzzCodec(f, Pack.Encode, DecodePack, Pack{1, 2, Committed, pack.Tag{3}})
+	fuzzCodec(f, Pack.Encode, DecodePack, Pack{1, 2, Committed, pack.Tag{3}, 4})
 }
 func FuzzWaste(f *testing.F) { fuzzCodec(f, Waste.Encode, DecodeWaste, Waste{1, 2}) }
 
@@ -74,10 +75,36 @@ func FuzzTotals(f *testing.F) {
 	fuzzCodec(f, func(t Totals) []byte { return t.Encode() }, DecodeTotals, Totals{1, 2, 3, 4, 5, 6, 7, 8})
 }
 
-func FuzzMark(f *testing.F) { fuzzCodec(f, Mark.Encode, DecodeMark, Mark{1, true}) }
+func FuzzMark(f *testing.F) {
+	fuzzCodec(f, Mark.Encode, DecodeMark, Mark{[Facets]Generation{1, Xattrs: 2}, 3, 4})
+}
+
+func FuzzTouch(f *testing.F) { fuzzCodec(f, Touch.Encode, DecodeTouch, Touch{1, 2}) }
+
+func FuzzMachine(f *testing.F) {
+	fuzzCodec(f, Machine.Encode, DecodeMachine, Machine{Attempt{1, 2}, 3, archive.Token{4}, "host"})
+}
 
 func FuzzHead(f *testing.F) {
-	fuzzCodec(f, func(h Head) []byte { return h.Encode() }, DecodeHead, Head{1, archive.Token{2}, 3, 4, [8]archive.Token{7: {5}}, true})
+	fuzzCodec(f, func(h Head) []byte { return h.Encode() }, DecodeHead,
+		Head{1, archive.Token{2}, 3, 4, 5, 6, 11, 7, 8, [8]Attempt{7: {9, 10}}, true, false, true})
+}
+
+func FuzzItem(f *testing.F) {
+	chunk := pack.Chunk{Sum: crypto.Sum{1}, Pack: pack.ID{2}, Offset: 3, Length: 100}
+	node := &Node{
+		ID: ID{1, 2}, Scope: All, Coverage: ChangedSlots, Damaged: true, Stamps: Stamps{3, ThisCommit, 4}, Mode: 5, UID: 6, GID: 7, Device: 8, Size: 9,
+		Atime: time.Unix(1, 2), Mtime: time.Unix(3, 4), Ctime: time.Unix(5, 6), Target: "t",
+		Names: []Name{{ID{7, 8}, "n\xff"}}, Xattrs: []Xattr{{"user.a", []byte("b")}},
+		Slots: []PlacedSlot{{1, Extents{{0, 10, ChunkRef{chunk.Sum, 100}, 5}}, []pack.Chunk{chunk}}, {Number: 9}},
+	}
+	fuzzCodec(f, func(item Item) []byte { return item.AppendTo(nil) }, func(b []byte) (Item, error) {
+		item, length, err := CutItem(b)
+		if length == 0 {
+			return item, io.ErrUnexpectedEOF
+		}
+		return item, err
+	}, Item{Node: node}, Item{Moved: &chunk}, Item{Gone: &ID{1, 2}})
 }
 
 func TestExtentsMatchAByteMap(t *testing.T) {

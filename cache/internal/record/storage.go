@@ -68,8 +68,12 @@ type Stage uint8
 const (
 	Unsent Stage = iota
 	Uploaded
-	// Committed means that a commit names it, so that it may be evicted.
+	// Retired means that gc is going to delete it from the remote, or has, though it is needed here.
+	Retired
+	// Committed means that commits account for all that rests on it, so that it may be evicted.
 	Committed
+	// Lost means that gc deleted it before this machine said that it needs it.
+	Lost
 )
 
 // Pack is the use of a pack. Its record goes with its last chunk.
@@ -80,21 +84,24 @@ type Pack struct {
 	End   int64
 	Stage Stage
 	Tag   pack.Tag
+	// Needed is the last generation in which a write came to rest on it.
+	Needed Generation
 }
 
 // Sent says where a pack that is not [Unsent] is on the remote.
 func (p Pack) Sent(id pack.ID) pack.Sent { return pack.Sent{ID: id, Tag: p.Tag, Size: p.End} }
 
-// Encode gives: live 8 | end 8 | stage 1 | tag 8.
+// Encode gives: live 8 | end 8 | stage 1 | tag 8 | needed 4.
 func (p Pack) Encode() []byte {
-	return append(append(appendSizes(p.Live, p.End), byte(p.Stage)), p.Tag[:]...)
+	return be.AppendUint32(append(append(appendSizes(p.Live, p.End), byte(p.Stage)), p.Tag[:]...), uint32(p.Needed))
 }
 
 // DecodePack is the inverse of [Pack.Encode].
 func DecodePack(b []byte) (Pack, error) {
 	r := codec.NewReader(b)
-	p := Pack{Live: r.Size(), End: r.Size(), Stage: Stage(r.Varint(uint64(Committed)))}
+	p := Pack{Live: r.Size(), End: r.Size(), Stage: Stage(r.Varint(uint64(Lost)))}
 	r.Fill(p.Tag[:])
+	p.Needed = Generation(r.Uint32())
 	return p, r.Finish("a pack's record")
 }
 
@@ -123,7 +130,7 @@ type Totals struct {
 	Evictions int64
 	// Limit is the size limit that the store was last fitted to.
 	Limit int64
-	// Marks counts the records that are unsent.
+	// Marks counts the inodes, deletions and moves of chunks that are unsent.
 	Marks int64
 }
 

@@ -64,7 +64,7 @@ func (s *Store) releasePacks(but pack.Blocks) {
 	_ = s.Packs.Repin(func() (pack.Blocks, bool, error) { return but, true, nil }) // only this function could fail
 	for _, p := range s.Packs.List() {
 		if !p.Clean && !p.Active && !p.Pending {
-			s.Packs.MarkClean(p.ID)
+			s.Packs.MarkClean(p)
 		}
 	}
 }

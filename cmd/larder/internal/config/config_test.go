@@ -6,6 +6,7 @@ import (
 	"reflect"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/spf13/pflag"
 
@@ -35,6 +36,7 @@ cache-dir = "~/${STORE}/cache"
 key-file = 'keys/main'
 read-only = true
 log-level = "debug"
+poll = "2s"
 `
 
 func TestFileSetsEveryKindOfFlag(t *testing.T) {
@@ -43,7 +45,7 @@ func TestFileSetsEveryKindOfFlag(t *testing.T) {
 	dir := t.TempDir()
 	want := Settings{
 		MaxSize: 1_500_000_000, Memory: 16 << 20, WhenFull: Evict, CacheDir: "/home/me/photos/cache",
-		KeyFile: dir + "/keys/main", ReadOnly: true, LogLevel: "debug", ConfigFile: dir + "/larder.toml",
+		Poll: Duration(2 * time.Second), KeyFile: dir + "/keys/main", ReadOnly: true, LogLevel: "debug", ConfigFile: dir + "/larder.toml",
 	}
 	for _, text := range []string{everyKind, "\ufeff" + strings.ReplaceAll(everyKind, "\n", "\r\n")} {
 		if got, err := load(t, dir, text); err != nil || !reflect.DeepEqual(*got, want) {

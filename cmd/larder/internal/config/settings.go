@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"time"
 
 	"github.com/spf13/pflag"
 
@@ -19,6 +20,9 @@ type Settings struct {
 	Memory        int64
 	Remote        string
 	UploadLimit   int64
+	Poll          Duration
+	HostName      string
+	SingleWriter  bool
 	WhenFull      string
 	KeyFile       string
 	AskPassphrase bool
@@ -38,11 +42,14 @@ const (
 	Evict  = "evict"
 )
 
-const configFlag = "config"
+const (
+	configFlag = "config"
+	minPoll    = 10 * time.Millisecond
+)
 
 // Flags declares the settings in flags, at their defaults.
 func Flags(flags *pflag.FlagSet) *Settings {
-	s := &Settings{MaxSize: tree.DefaultMaxSize, Memory: tree.DefaultMemory, WhenFull: Refuse, LogLevel: "info"}
+	s := &Settings{MaxSize: tree.DefaultMaxSize, Memory: tree.DefaultMemory, Poll: Duration(tree.DefaultPoll), WhenFull: Refuse, LogLevel: "info"}
 	flags.SortFlags = false
 	flags.Var(pathValue{&s.CacheDir}, "cache-dir", "keep all local state in `DIR` (default: one for each mount point under $XDG_DATA_HOME/larder)")
 	flags.Var(sizeValue{&s.MaxSize, tree.MinSize}, "max-size", "the cache folder never takes more than `SIZE`")
@@ -50,6 +57,9 @@ func Flags(flags *pflag.FlagSet) *Settings {
 	flags.Var(remoteValue{&s.Remote}, "remote",
 		"keep everything at `URL`: a folder, or s3://BUCKET/PREFIX?endpoint=URL&region=R; the cache remembers it")
 	flags.Var(rateValue{&s.UploadLimit}, "upload-limit", "send at most `RATE`, such as 5M or 500KiB/s (default: no limit)")
+	flags.Var(&s.Poll, "poll", "look for other machines' changes every `D`; 0s looks only when sending, and at \"larder sync\"")
+	flags.StringVar(&s.HostName, "host-name", "", "call this machine `NAME` in conflict copies and for gc --abandon (default: its host name)")
+	flags.BoolVar(&s.SingleWriter, "single-writer", false, "promise that no other machine writes, for a store without create-only PUTs")
 	flags.Var(choiceValue{&s.WhenFull, []string{Refuse, Evict}}, "when-full",
 		"`refuse|evict`: with no remote, give \"no space left\", or delete the least recently used files")
 	flags.Var(pathValue{&s.KeyFile}, "key-file", "read the secret from `FILE` (default: $LARDER_PASSPHRASE, else a key generated under $XDG_CONFIG_HOME/larder)")
@@ -93,6 +103,9 @@ func (s *Settings) Complete(flags *pflag.FlagSet) (err error) {
 	}
 	if s.KeyFile != "" && s.AskPassphrase {
 		return errors.New("key-file and ask-passphrase both give the secret; choose one")
+	}
+	if s.Poll > 0 && time.Duration(s.Poll) < minPoll {
+		return fmt.Errorf("poll must be at least %s, or 0s", minPoll)
 	}
 	s.ReadOnly = s.ReadOnly || s.Salvage
 	return s.checkSources()

@@ -33,15 +33,17 @@ const (
 
 // Request is an Op with its arguments.
 type Request struct {
-	Op         Op
-	Ino        tree.Ino      `json:",omitempty"` // Pin, Unpin, Warm, Evict
-	Generated  []byte        `json:",omitempty"` // the same, for a generated file: its path from the mount's root
-	NoWait     bool          `json:",omitempty"` // Unmount, Get
-	Download   *Download     `json:",omitempty"` // Get
-	RemoteData bool          `json:",omitempty"` // Check
-	Grace      time.Duration `json:",omitempty"` // Collect
-	Secret     []byte        `json:",omitempty"` // ChangeSecret
-	Query      *Query        `json:",omitempty"` // RunQuery
+	Op          Op
+	Ino         tree.Ino      `json:",omitempty"` // Pin, Unpin, Warm, Evict
+	Generated   []byte        `json:",omitempty"` // the same, for a generated file: its path from the mount's root
+	NoWait      bool          `json:",omitempty"` // Unmount, Get
+	Download    *Download     `json:",omitempty"` // Get
+	RemoteData  bool          `json:",omitempty"` // Check
+	AllPartials bool          `json:",omitempty"` // Check
+	Abandon     string        `json:",omitempty"` // Collect: a host
+	Grace       time.Duration `json:",omitempty"` // Collect
+	Secret      []byte        `json:",omitempty"` // ChangeSecret
+	Query       *Query        `json:",omitempty"` // RunQuery
 }
 
 // Query is one to run on queries/Source/Collection.
@@ -70,9 +72,12 @@ type Reply struct {
 	Kept    tree.Kept        `json:",omitzero"`
 	Checked tree.CheckReport `json:",omitzero"`
 	// Lost stands for Checked.Lost: a JSON string cannot hold every file name.
-	Lost      [][]byte           `json:",omitempty"`
-	Collected tree.CollectReport `json:",omitzero"`
-	Report    *query.Report      `json:",omitempty"`
+	Lost [][]byte `json:",omitempty"`
+	// Recovered are other machines' files that Check copied into partial/, and NotRecovered counts the rest.
+	Recovered    [][]byte           `json:",omitempty"`
+	NotRecovered int                `json:",omitempty"`
+	Collected    tree.CollectReport `json:",omitzero"`
+	Report       *query.Report      `json:",omitempty"`
 }
 
 // Progress is how far a job is, in bytes.

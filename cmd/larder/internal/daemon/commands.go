@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"runtime/debug"
@@ -44,13 +45,13 @@ func (d *daemon) handle(ctx context.Context, e *control.Exchange) {
 			reply.Backlog = d.backlog()
 		}
 	case control.Check:
-		reply.Checked, err = store.Check(ctx, e.RemoteData, progress)
-		for _, path := range reply.Checked.Lost {
-			reply.Lost = append(reply.Lost, []byte(path))
-		}
-		reply.Checked.Lost = nil
+		err = d.check(ctx, e, &reply, progress)
 	case control.Collect:
-		reply.Collected, err = store.Collect(ctx, e.Grace, progress)
+		if e.Abandon == "" {
+			reply.Collected, err = store.Collect(ctx, e.Grace, progress)
+		} else {
+			reply.Collected, err = store.Abandon(ctx, e.Abandon, e.Grace, progress)
+		}
 	case control.ChangeSecret:
 		err = store.ChangeSecret(ctx, e.Secret)
 		clear(e.Secret)
@@ -86,10 +87,28 @@ func (d *daemon) sync(ctx context.Context, e *control.Exchange) (*control.Backlo
 	if err := d.store.Sync(); err != nil || d.job.Settings.Remote == "" {
 		return nil, err
 	}
-	if d.job.Settings.ReadOnly {
-		return d.backlog(), nil
+	if err := d.newSender(forever, e.Report).send(ctx, d.store.Exchange); err != nil || !d.job.Settings.ReadOnly {
+		return nil, err
 	}
-	return nil, d.newSender(forever, e.Report).send(ctx)
+	return d.backlog(), nil
+}
+
+func (d *daemon) check(ctx context.Context, e *control.Exchange, reply *control.Reply, progress tree.Progress) error {
+	asBytes := func(paths []string) (all [][]byte) {
+		for _, path := range paths {
+			all = append(all, []byte(path))
+		}
+		return all
+	}
+	recovered, left, err := d.store.RecoverPartials(ctx, e.AllPartials)
+	if reply.Recovered, reply.NotRecovered = asBytes(recovered), left; ctx.Err() != nil {
+		return err
+	}
+	// Whatever kept that from working, the check may mend it, or tells more of it.
+	report, checkErr := d.store.Tree().Check(ctx, e.RemoteData, progress)
+	reply.Lost, report.Lost = asBytes(report.Lost), nil
+	reply.Checked = report
+	return cmp.Or(checkErr, err)
 }
 
 // evict tries first, so that files which are clean never wait for the upload of others.

@@ -2,6 +2,7 @@
 package daemon
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -9,6 +10,7 @@ import (
 	"os/signal"
 	"path/filepath"
 	"runtime/debug"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -73,6 +75,7 @@ func Run(job Job, ready Ready) error {
 	var err error
 	d.store, err = fs.Open(s.CacheDir, tree.Options{
 		Secret: job.Secret.Bytes, MaxSize: s.MaxSize, Memory: s.Memory, Evict: s.WhenFull == config.Evict,
+		Poll: cmp.Or(time.Duration(s.Poll), -1), Host: s.HostName, SingleWriter: s.SingleWriter,
 		Remote: s.Remote, UploadLimit: s.UploadLimit, ReadOnly: s.ReadOnly, Salvage: s.Salvage, Logger: d.log,
 		OnRequest: d.metrics.requestCounter(),
 	})

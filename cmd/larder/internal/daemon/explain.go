@@ -57,8 +57,6 @@ func (job Job) explainRemote(err error) error {
 	switch {
 	case errors.Is(err, tree.ErrWrongSecret):
 		next = job.otherSecret()
-	case errors.Is(err, tree.ErrOvertaken):
-		next = "mount with --read-only and copy out what is unsent"
 	default:
 		next = remoteAdvice(err, url)
 	}
@@ -95,8 +93,10 @@ func remoteAdvice(err error, url string) string {
 		return "give this cache its own remote, or mount that store with a new --cache-dir"
 	case errors.Is(err, tree.ErrRolledBack):
 		return "restore the remote's latest state, or mount with --read-only and copy your files out"
-	case errors.Is(err, tree.ErrOvertaken):
-		return "copy what is unsent to a mount with a new --cache-dir"
+	case errors.Is(err, tree.ErrNoCreateOnly):
+		return "use a store that has them, mount with --read-only, or add --single-writer if you guarantee that no other machine writes there"
+	case errors.Is(err, tree.ErrSecretChanged):
+		return "try again with the new secret"
 	case errors.Is(err, tree.ErrNewerFormat):
 		return "upgrade Larder. Nothing was changed"
 	case errors.Is(err, tree.ErrDamaged):
@@ -112,6 +112,7 @@ func (d *daemon) advise(err error) error {
 	_, onRemote := errors.AsType[*tree.RemoteError](err)
 	tooLarge, isTooLarge := errors.AsType[*tree.TooLargeError](err)
 	full, isFull := errors.AsType[*tree.FullError](err)
+	_, isUnknownHost := errors.AsType[*tree.UnknownHostError](err)
 	next := "\"larder status\" and the log show more"
 	switch {
 	case err == nil:
@@ -122,6 +123,8 @@ func (d *daemon) advise(err error) error {
 		next = "choose fewer files, unpin others, or " + largerLimit(&tooLarge.FullError)
 	case isFull:
 		next = "unpin something, wait for \"larder sync\", or " + largerLimit(full)
+	case isUnknownHost:
+		next = "check the name, which is the one in its conflict copies"
 	case errors.Is(err, tree.ErrNoRemote):
 		next = "delete what you do not need, or mount with --remote"
 	case errors.Is(err, tree.ErrPinnedAbove):

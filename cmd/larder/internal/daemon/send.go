@@ -31,11 +31,11 @@ func (d *daemon) newSender(patience time.Duration, report func(control.Progress)
 }
 
 // send returns once all so far is on the remote, or when it gives up.
-func (s *sender) send(ctx context.Context) error {
+func (s *sender) send(ctx context.Context, send func(context.Context) error) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	done := make(chan error, 1)
-	go func() { done <- s.tree.Send(ctx) }()
+	go func() { done <- send(ctx) }()
 	for {
 		if !s.look() {
 			cancel()
@@ -52,7 +52,7 @@ func (s *sender) send(ctx context.Context) error {
 // drain is send for callers that then look at what is left. With nothing unsent it does not wait.
 func (s *sender) drain(ctx context.Context) {
 	if ctx.Err() == nil && s.tree.Status().Unsent > 0 {
-		_ = s.send(ctx) // the backlog tells why
+		_ = s.send(ctx, s.tree.Send) // the backlog tells why
 	}
 }
 

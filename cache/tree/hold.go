@@ -1,0 +1,228 @@
+package tree
+
+import (
+	"errors"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/larderfs/larder/cache/internal/index"
+	"github.com/larderfs/larder/cache/internal/pack"
+	"github.com/larderfs/larder/cache/internal/record"
+	"github.com/larderfs/larder/cache/internal/space"
+)
+
+// A cut leaves out the files that are in the middle of being written, and those
+// with no name. Their data is sent all the same, so that it can be evicted, and
+// the commit holds its packs against gc.
+
+const (
+	// A file that stays open and written is published this often.
+	publishOpenEvery = 30 * time.Second
+	// The packs of a file with more slots are not looked up in every round.
+	exactHoldSlots = 1024
+)
+
+// unsettle notes that a file with a writer is in a state that no close or fsync has left.
+func (fs *files) unsettle(ino Ino) {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	f := fs.open[ino]
+	if f == nil || len(f.writers) == 0 || !f.unsettled.IsZero() {
+		return
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.unsettled = time.Now(); f.pieces() > 0 {
+		f.unsettled = f.since
+	}
+}
+
+func (fs *files) settle(ino Ino) { fs.published(ino, false) }
+
+func (fs *files) published(ino Ino, changedSince bool) {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	if f := fs.open[ino]; f != nil && !changedSince {
+		f.unsettled = time.Time{}
+	} else if f != nil && !f.unsettled.IsZero() {
+		f.unsettled = time.Now()
+	}
+}
+
+func (fs *files) unsettled() (inos []Ino) {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	for ino, f := range fs.open {
+		if !f.unsettled.IsZero() && time.Since(f.unsettled) < publishOpenEvery {
+			inos = append(inos, ino)
+		}
+	}
+	return inos
+}
+
+func (fs *files) hasWriter(ino Ino) bool {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	return fs.open[ino] != nil && len(fs.open[ino].writers) > 0
+}
+
+// heldBack returns those of some unsettled files that the cut of a generation can leave out, and whether each is published.
+// One whose name has changed must go, or the remote's tree could hold that name twice.
+func (x *txn) heldBack(unsettled []Ino, cut record.Generation) (map[Ino]bool, error) {
+	held := map[Ino]bool{}
+	for _, ino := range unsettled {
+		n, err := x.inode(ino)
+		if err != nil {
+			if err = unlessDeleted(err); err != nil {
+				return nil, err
+			}
+			continue
+		}
+		mark, err := x.markOf(n)
+		if err != nil {
+			return nil, err
+		}
+		if isDirty(mark) && (mark.Born == cut || (mark.Born == 0 && mark.Changed[record.Names] == 0)) {
+			held[ino] = mark.Born == 0
+		}
+	}
+	return held, nil
+}
+
+// noteHeldBack keeps the marks of what the cut leaves out from being cleared with it.
+func (r *round) noteHeldBack() error {
+	for batch := range slices.Chunk(slices.Sorted(maps.Keys(r.held)), batchChanges/4) {
+		err := r.tree.tryUpdate(space.Upkeep, func(x *txn) error {
+			for _, ino := range batch {
+				err := withInode(ino, func(x *txn, n *inode) error {
+					mark, err := x.markOf(n)
+					if mark.HeldIn = r.generation; mark.Born == r.generation {
+						mark.Born++
+					}
+					return err
+				})(x)
+				if err = unlessDeleted(err); err != nil {
+					return err
+				}
+			}
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+type packSet = map[pack.ID]bool
+
+// holding is what this mount keeps from gc. It belongs to whoever has the turn.
+type holding struct {
+	large map[Ino]*largeHold
+	// loose packs are held by an earlier mount or an unfinished round, for files that are not known.
+	loose packSet
+}
+
+// largeHold has the packs that a large file may be in: all that were sent since it was first left out.
+type largeHold struct {
+	packs    packSet
+	lookedUp bool
+}
+
+// planHolds works out the packs that the files which the cut leaves out are in.
+func (r *round) planHolds() error {
+	t := r.tree
+	r.holders = slices.Collect(maps.Keys(r.held))
+	err := r.view(func(x *txn) error {
+		return x.Scan(record.OrphanTable, "", func(key string, _ []byte) bool {
+			if ino := Ino(record.Number(key, 0)); t.files.get(ino) != nil {
+				r.holders = append(r.holders, ino)
+			}
+			return true
+		})
+	})
+	for _, ino := range r.holders {
+		packs, failure := r.packsOf(ino)
+		maps.Copy(r.holds, packs)
+		err = errors.Join(err, unlessDeleted(failure))
+	}
+	return err
+}
+
+func (r *round) packsOf(ino Ino) (packSet, error) {
+	t, holds := r.tree, &r.tree.uplink.holds
+	var small, named bool
+	if err := t.viewFile(ino, func(n *inode) { small, named = n.Slots <= exactHoldSlots, n.Links > 0 }); err != nil {
+		return nil, err
+	}
+	file := holds.large[ino]
+	if small {
+		file = &largeHold{packs: packSet{}}
+	} else if file == nil {
+		file = &largeHold{packs: maps.Clone(holds.loose)}
+		holds.large[ino] = file
+	}
+	if !small && (named || t.files.hasWriter(ino)) {
+		for id := range r.unsent {
+			file.packs[id] = true
+		}
+	}
+	// What a large file with a name had before is kept by its published version.
+	if !small && (named || file.lookedUp) {
+		return file.packs, nil
+	}
+	err := t.eachChunk(ino, func(c *record.Chunk) { file.packs[c.Pack] = true })
+	file.lookedUp = err == nil
+	return file.packs, err
+}
+
+// finishHolds is told that a round's commit has replaced all earlier holds.
+func (r *round) finishHolds() {
+	u := r.tree.uplink
+	clear(u.holds.loose)
+	maps.DeleteFunc(u.holds.large, func(ino Ino, _ *largeHold) bool { return !slices.Contains(r.holders, ino) })
+	u.update(func() { u.holders, u.looseHolds = r.holders, false })
+}
+
+// eachOwnHold visits the holds of this cache's mounts.
+func (x *txn) eachOwnHold(visit func(record.Hold)) error {
+	head, err := x.head()
+	if err != nil {
+		return err
+	}
+	return x.Scan(record.Key(record.HoldTable, head.Home), "", func(key string, _ []byte) bool {
+		hold := record.HoldFromKey(key)
+		if slices.ContainsFunc(head.Attempts[:], func(a record.Attempt) bool { return a.Writer == hold.Writer }) {
+			visit(hold)
+		}
+		return true
+	})
+}
+
+func (t *Tree) loadHolds() error {
+	u := t.uplink
+	err := t.view(func(x *txn) error {
+		return x.eachOwnHold(func(hold record.Hold) { u.holds.loose[hold.Pack] = true })
+	})
+	u.update(func() { u.looseHolds = len(u.holds.loose) > 0 })
+	return err
+}
+
+// holdNotes adds holds on packs and, with only, drops this cache's others.
+func (t *Tree) holdNotes(packs packSet, only bool) (notes []index.Change, err error) {
+	missing := maps.Clone(packs)
+	err = t.view(func(x *txn) error {
+		return x.eachOwnHold(func(hold record.Hold) {
+			if hold.Writer == t.writer && packs[hold.Pack] {
+				delete(missing, hold.Pack)
+			} else if only {
+				notes = append(notes, index.Change{Key: hold.Key()})
+			}
+		})
+	})
+	for id := range missing {
+		notes = append(notes, index.Change{Key: record.Hold{Home: t.home, Writer: t.writer, Pack: id}.Key(), Value: []byte{}})
+	}
+	return notes, err
+}

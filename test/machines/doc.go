@@ -1,0 +1,2 @@
+// Package machines tests several real mounts on one remote.
+package machines
