@@ -137,12 +137,23 @@ func (s *Source) fetchRun(v version, r *run) error {
 	if err != nil {
 		return plainly(err)
 	}
+	s.keepRun(v, r)
+	return nil
+}
+
+func (s *Source) keepRun(v version, r *run) {
+	pinned := s.pins.covers(v.path)
 	for block := r.first; block < r.end; block++ {
-		if s.parts.put(v.key(block), nil, r.block(block)) == nil && s.pins.covers(v.path) {
-			_ = setPinned(s.parts.shelf, v.key(block), true) // Warm pins it again, and tells of a failure
+		if s.parts.put(v.key(block), nil, r.block(block)) == nil && pinned {
+			_ = s.pins.settleContent(s.parts.shelf, v.key(block)) // Warm pins it again, and tells of a failure
 		}
 	}
-	return nil
+	if !pinned {
+		return
+	}
+	if now, known := s.storedFact(v.path); known && !now.Same(v.object) { // it was retired meanwhile
+		s.release(v.path, fact{Object: v.object})
+	}
 }
 
 func (r *run) block(block int64) []byte {

@@ -150,7 +150,12 @@ func (s *Source) record(path string, f fact) (holds, old fact, changed bool) {
 
 func (s *Source) storeFact(path string, f fact) {
 	f.Name, f.Fetched = "", f.checked
-	if s.facts.put(path, encodeNote(f), nil) == nil && s.pins.touches(path) {
-		_ = setPinned(s.facts.shelf, path, !f.Absent) // Warm pins it again, and tells of a failure
+	if s.facts.put(path, encodeNote(f), nil) != nil || !s.pins.touches(path) {
+		return
+	}
+	if f.Absent {
+		_ = setPinned(s.facts.shelf, path, false) // it has taken over the file's pin, which unpin releases too
+	} else {
+		_ = s.pins.settleName(s.facts.shelf, path) // Warm pins it again, and tells of a failure
 	}
 }

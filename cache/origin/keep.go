@@ -62,6 +62,8 @@ func (s *Source) stateOf(path string, f fact) (tree.State, error) {
 	if !f.Ranges {
 		if _, _, kept := s.keptCopy(path, f); kept {
 			return tree.Cached, nil
+		} else if s.copying.isHeld(path) {
+			return tree.Unfinished, nil
 		}
 		return tree.Absent, nil
 	}
@@ -118,7 +120,7 @@ func (s *Source) warm(ctx context.Context, path string) error {
 	}
 	f, err := s.known(ctx, path)
 	if err == nil && s.pins.covers(path) {
-		err = s.pinItems(path, f, true)
+		err = s.settle(path, f)
 	}
 	if err != nil {
 		return err
@@ -147,7 +149,7 @@ func (s *Source) warmBlocks(ctx context.Context, v version) error {
 			return nil
 		}
 		needed -= blockSize
-		return setPinned(s.parts.shelf, key, true)
+		return s.pins.settleContent(s.parts.shelf, key)
 	})
 	if err != nil || kept == v.blocks() {
 		return err
@@ -193,6 +195,10 @@ func (s *Source) retire(path string, old, now fact) {
 	if now.isFile() && s.openVersions.add(v.prefix, 0) == 0 {
 		_ = s.eachKept(v, s.parts.delete)
 	} else if s.pins.covers(path) {
-		_ = s.pinContent(path, old, false)
+		s.release(path, old)
 	}
+}
+
+func (s *Source) release(path string, old fact) {
+	_ = s.eachContent(path, old, func(shelf *tree.Shelf, key string) error { return setPinned(shelf, key, false) })
 }

@@ -16,7 +16,6 @@ import (
 	"github.com/larderfs/larder/cache/tree"
 	"github.com/larderfs/larder/cache/view"
 	"github.com/larderfs/larder/internal/fetch"
-	"github.com/larderfs/larder/internal/web"
 )
 
 const (
@@ -40,7 +39,7 @@ func listingKey(folder string) string { return folder + "\x00" }
 
 // List implements [view.Source]. A web server's folder shows the files that have been looked up.
 func (s *Source) List(ctx context.Context, folder string) ([]view.Info, error) {
-	if web.IsURL(s.fetcher.ID()) {
+	if s.isWeb() {
 		return s.listSeen(folder)
 	}
 	note, entries, known := s.storedEntries(folder)
@@ -99,6 +98,9 @@ func (s *Source) relist(folder string, hasStale bool) (listing, error) {
 	note := listingNote{stamp: s.newStamp()}
 	var lines [][]byte
 	err := s.ask(s.ctx, hasStale, func() error {
+		if err := s.checkDrive(); err != nil {
+			return err
+		}
 		lines = lines[:0]
 		return s.fetcher.List(s.ctx, folder, func(o fetch.Object) error {
 			s.health.noteAnswer()
@@ -137,7 +139,7 @@ func (s *Source) storeListing(folder string, note listingNote, content []byte) {
 		s.confirm(key, old.stamp, note.checked)
 	default:
 		if s.lists.put(key, encodeNote(note), content) == nil && s.pins.touches(folder) {
-			_ = setPinned(s.lists.shelf, key, true) // the files in it read without it
+			_ = s.pins.settleName(s.lists.shelf, key) // the files in it read without it
 		}
 		if known && s.pins.covers(folder) {
 			s.tendLater(folder)

@@ -11,7 +11,6 @@ import (
 
 	"github.com/larderfs/larder/cache/view"
 	"github.com/larderfs/larder/internal/fetch"
-	"github.com/larderfs/larder/internal/web"
 )
 
 // folderGrace spares a request for each folder on the way to each file, under a short TTL.
@@ -73,6 +72,9 @@ func (s *Source) lookup(ctx context.Context, path string, graceful bool) (fact, 
 func (s *Source) revalidate(path string, old fact, known bool) (fact, error) {
 	f := fact{stamp: s.newStamp()}
 	err := s.ask(s.ctx, known && !old.Absent, func() (err error) {
+		if err := s.checkDrive(); err != nil {
+			return err
+		}
 		f.Object, err = s.fetcher.Stat(s.ctx, path)
 		if err == nil && old.Tried && !f.agrees(old) { // a server's HEAD and GET need not agree
 			f.Object, err = s.fetcher.Probe(s.ctx, path)
@@ -95,6 +97,9 @@ func (s *Source) revalidate(path string, old fact, known bool) (fact, error) {
 func (s *Source) probe(ctx context.Context, path string) (fact, error) {
 	f := fact{stamp: s.newStamp(), Tried: true}
 	err := s.ask(ctx, false, func() (err error) {
+		if err := s.checkDrive(); err != nil {
+			return err
+		}
 		f.Object, err = s.fetcher.Probe(ctx, path)
 		return err
 	})
@@ -118,8 +123,8 @@ var fileExtensions = strings.Fields(`
 // mayHideFolder is for sources that refuse or deny a folder's name although they serve the files in it:
 // most web servers, and a bucket that may not be listed. A lookup cannot tell whether more of a path will follow.
 func (s *Source) mayHideFolder(name string, err error, old fact, known bool) bool {
-	notFound := errors.Is(err, fetch.ErrNotFound) && web.IsURL(s.fetcher.ID())
-	denied := errors.Is(err, fetch.ErrDenied) && !path.IsAbs(s.fetcher.ID())
+	notFound := errors.Is(err, fetch.ErrNotFound) && s.isWeb()
+	denied := errors.Is(err, fetch.ErrDenied) && !s.isFolder()
 	switch {
 	case !notFound && !denied:
 		return false

@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -133,6 +134,9 @@ func (s *Source) background(work func()) (started bool) {
 	s.work.Go(work)
 	return true
 }
+
+func (s *Source) isWeb() bool    { return web.IsURL(s.fetcher.ID()) }
+func (s *Source) isFolder() bool { return filepath.IsAbs(s.fetcher.ID()) }
 
 func (s *Source) mention(err error) { s.tree.Mention(fmt.Errorf("origins/%s: %w", s.name, err)) }
 

@@ -19,6 +19,9 @@ type pins struct {
 	// shelf has a pinned item for each path, whose note is the source's place.
 	shelf *tree.Shelf
 
+	// settling is shared while an item's pin is set, so that none comes after its path's was taken away.
+	settling sync.RWMutex
+
 	mu    sync.Mutex
 	paths map[string]bool
 	// below counts, for a folder, the pinned paths in it at any depth.
@@ -63,6 +66,20 @@ func (p *pins) covers(path string) bool {
 
 // touches says whether a path is covered, or leads to one that is.
 func (p *pins) touches(path string) bool { return p.covers(path) || p.below.add(path, 0) > 0 }
+
+// settleName pins a fact or a listing if a pinned path needs it, and else releases it.
+func (p *pins) settleName(shelf *tree.Shelf, key string) error {
+	p.settling.RLock()
+	defer p.settling.RUnlock()
+	return setPinned(shelf, key, p.touches(pathOf(key)))
+}
+
+// settleContent does the same for a block or a copy.
+func (p *pins) settleContent(shelf *tree.Shelf, key string) error {
+	p.settling.RLock()
+	defer p.settling.RUnlock()
+	return setPinned(shelf, key, p.covers(pathOf(key)))
+}
 
 func (p *pins) atOrBelow(folder string) []string {
 	p.mu.Lock()
@@ -139,7 +156,7 @@ func (s *Source) pin(ctx context.Context, path string, f fact) error {
 		}
 		s.pins.set(path, true)
 	}
-	return s.pinItems(path, f, true)
+	return s.settle(path, f)
 }
 
 func (s *Source) unpinnedSize(ctx context.Context, name string, isFolder bool, size int64) (int64, error) {
@@ -164,16 +181,18 @@ func (s *Source) unpinnedSize(ctx context.Context, name string, isFolder bool, s
 // unpin lets the items go first, so that a crash leaves no pinned item without its path.
 func (s *Source) unpin(path string, f fact) (err error) {
 	paths := s.pins.atOrBelow(path)
-	if len(paths) == 0 {
+	if len(paths) == 0 && path != "" {
 		return nil
 	}
+	s.pins.settling.Lock()
 	for _, pinned := range paths {
 		s.pins.set(pinned, false)
 	}
+	s.pins.settling.Unlock()
 	if f.Folder { // it may hold files that the source has no more
 		err = s.unpinAll(func(below string) bool { return isAtOrBelow(path, below) })
 	}
-	err = errors.Join(err, s.pinItems(path, f, false))
+	err = errors.Join(err, s.settle(path, f))
 	for _, pinned := range paths {
 		if err == nil {
 			err = s.pins.shelf.Delete(pinned)
@@ -183,28 +202,31 @@ func (s *Source) unpin(path string, f fact) (err error) {
 	return err
 }
 
-// pinItems pins or releases what is kept of a path, and the names that lead to it.
-func (s *Source) pinItems(path string, f fact, pinned bool) error {
-	err := s.pinContent(path, f, pinned)
-	for ; err == nil; path = parentOf(path) {
-		wanted := s.pins.touches(path)
-		if f, known := s.recall(path); wanted && known && !s.facts.shelved(path) {
-			s.learning.Lock()
-			s.storeFact(path, f)
-			s.learning.Unlock()
+// settle pins or releases what is kept of a path, and the names that lead to it.
+func (s *Source) settle(path string, f fact) error {
+	err := s.eachContent(path, f, s.pins.settleContent)
+	for ; err == nil && path != ""; path = parentOf(path) {
+		if s.pins.touches(path) {
+			s.shelveFact(path)
 		}
-		err = errors.Join(setPinned(s.facts.shelf, path, wanted), setPinned(s.lists.shelf, listingKey(path), wanted))
-		if path == "" {
-			break
-		}
+		err = errors.Join(s.pins.settleName(s.facts.shelf, path), s.pins.settleName(s.lists.shelf, listingKey(path)))
 	}
-	return err
+	return errors.Join(err, s.pins.settleName(s.lists.shelf, listingKey("")), s.pins.settleName(s.lists.shelf, driveKey))
 }
 
-func (s *Source) pinContent(path string, f fact, pinned bool) error {
+// shelveFact gives a fact of its own to a path that is known only from a listing, or only in memory.
+func (s *Source) shelveFact(path string) {
+	f, known := s.recall(path)
+	s.learning.Lock()
+	defer s.learning.Unlock()
+	if known && !s.facts.shelved(path) {
+		s.storeFact(path, f)
+	}
+}
+
+func (s *Source) eachContent(path string, f fact, visit func(shelf *tree.Shelf, key string) error) error {
 	if !f.isFile() {
 		return nil
 	}
-	return errors.Join(setPinned(s.copies, path, pinned),
-		s.eachKept(versionOf(path, f), func(key string) error { return setPinned(s.parts.shelf, key, pinned) }))
+	return errors.Join(visit(s.copies, path), s.eachKept(versionOf(path, f), func(key string) error { return visit(s.parts.shelf, key) }))
 }

@@ -69,6 +69,11 @@ func (l *locks) lock(ctx context.Context, path string) (unlock func(), err error
 	}
 }
 
+func (l *locks) isHeld(path string) bool {
+	_, held := l.held.Load(path)
+	return held
+}
+
 // counts holds a number for each key. The zero value is ready.
 type counts struct {
 	mu    sync.Mutex

@@ -65,7 +65,7 @@ func (s *Source) tend(name string) error {
 	}
 	if !f.Folder {
 		if state, err := s.stateOf(name, f); err == nil && state == tree.Cached {
-			return s.pinItems(name, f, true)
+			return s.settle(name, f)
 		}
 		return s.Warm(s.ctx, name)
 	}

@@ -164,7 +164,7 @@ func (s *Source) openCommitted(path string, f fact) (view.File, error) {
 		return nil, errEvictedAtOnce
 	}
 	if s.pins.covers(path) {
-		_ = setPinned(s.copies, path, true) // Warm pins it again, and tells of a failure
+		_ = s.pins.settleContent(s.copies, path) // Warm pins it again, and tells of a failure
 	}
 	return file, nil
 }

@@ -53,6 +53,7 @@ type Object struct {
 	Size     int64     `json:"size"`
 	Modified time.Time `json:"modified,omitzero"`
 	// Version changes with the content. It is empty if the source gives no sign of changes.
+	// That of a folder on a drive changes only when another folder takes its place.
 	Version string `json:"version,omitempty"`
 	// Exact says that Version is dependable: the bytes of two reads may be joined.
 	// Without it only one read from the start is sure to be of one version.

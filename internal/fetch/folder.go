@@ -61,10 +61,10 @@ func (f *folder) probe(ctx context.Context, name string) (Object, error) {
 }
 
 func folderObject(name string, info fs.FileInfo) (Object, error) {
-	if info.IsDir() {
-		return Object{Name: name, Folder: true, Modified: info.ModTime()}, nil
-	}
 	stat, ok := info.Sys().(*syscall.Stat_t)
+	if ok && info.IsDir() {
+		return Object{Name: name, Folder: true, Modified: info.ModTime(), Version: fmt.Sprintf("%x %x", stat.Dev, stat.Ino)}, nil
+	}
 	if !ok || !info.Mode().IsRegular() {
 		return Object{}, ErrNotFound
 	}

@@ -1,6 +1,7 @@
 package origins
 
 import (
+	"fmt"
 	"io"
 	"net/http"
 	"net/http/httptest"
@@ -10,6 +11,7 @@ import (
 	"time"
 
 	h "github.com/larderfs/larder/test/harness"
+	"github.com/larderfs/larder/test/s3test"
 )
 
 // endless repeats some bytes that do not compress.
@@ -59,4 +61,18 @@ func BenchmarkGibibyteOrigin(b *testing.B) {
 	b.ReportMetric(float64(sent.Load())/h.MiB, "MiB-for-all")
 	m.Remount()
 	b.ReportMetric(1024/h.Seconds(readAll), "cached-MiB/s")
+}
+
+// BenchmarkLargeOriginFolder runs "ls -l" on 100,000 keys that were never listed.
+func BenchmarkLargeOriginFolder(b *testing.B) {
+	server := s3test.Start(b)
+	for i := range 100_000 {
+		server.Plant(b, fmt.Sprintf("data/many/%06d.jpg", i), "x")
+	}
+	m := mountRelease(b, server.URL("data"), "1h", "--max-size", "1GiB")
+	peak := h.Peak(b, m.Memory)
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(h.Seconds(func() { h.Equal(b, "lines", m.Shell("ls -l mnt/origins/o/many | wc -l"), "100001\n") }), "s")
+	b.ReportMetric(float64(server.TotalRequests()), "requests")
+	b.ReportMetric(float64(peak())/h.MiB, "peak-MiB")
 }

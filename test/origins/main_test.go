@@ -66,7 +66,9 @@ func folderSource(t testing.TB) source {
 		setDown: func(down bool) {
 			if down {
 				h.Check(t, os.Rename(dir, dir+".away"))
+				h.Check(t, os.Mkdir(dir, 0o755)) // as a drive leaves its mount point
 			} else {
+				h.Check(t, os.Remove(dir))
 				h.Check(t, os.Rename(dir+".away", dir))
 			}
 		},
