@@ -8,6 +8,7 @@ import (
 	"syscall"
 
 	"github.com/larderfs/larder/cache/view"
+	"github.com/larderfs/larder/internal/fetch"
 )
 
 const (
@@ -33,7 +34,7 @@ func (s *Source) Open(ctx context.Context, path string) (view.File, error) {
 
 // open makes sure of a version that was never read, since an open that fails with ESTALE is tried again, and a read is not.
 func (s *Source) open(ctx context.Context, path string, f fact) (_ view.File, err error) {
-	isSmall := f.Ranges && f.Size <= blockSize
+	isSmall := f.Size != fetch.UnknownSize && f.Size <= blockSize // fetching it makes sure
 	if f.isFile() && !f.Tried && !f.stale && !isSmall {
 		if f, err = s.probe(ctx, path); err != nil {
 			return nil, err

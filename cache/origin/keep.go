@@ -91,11 +91,11 @@ func (s *Source) checkRoom(size int64) error {
 	if size <= room {
 		return nil
 	}
-	return posixError{fmt.Sprintf("it needs %s, and the cache has room for %s; raise --max-size, or unpin something",
+	return posixError{fmt.Sprintf("it needs %s, and --max-size leaves room for %s",
 		humanize.IBytes(uint64(size)), humanize.IBytes(uint64(room))), syscall.ENOSPC}
 }
 
-var errNotKept = posixError{"the cache cannot keep all of it; raise --max-size, or unpin something", syscall.ENOSPC}
+var errNotKept = posixError{"--max-size leaves no room for all of it", syscall.ENOSPC}
 
 // Warm implements [view.Keeper]. It gives ENOSPC for a file that the cache cannot hold.
 func (s *Source) Warm(ctx context.Context, path string) (err error) {
