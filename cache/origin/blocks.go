@@ -1,6 +1,7 @@
 package origin
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -130,6 +131,9 @@ func (s *Source) fetchRun(v version, r *run) error {
 	err := s.fill(v, r.data, start)
 	if err == nil {
 		err = s.ask(s.ctx, false, func() error { return s.fetcher.Confirm(s.ctx, v.path, v.object) })
+	}
+	if errors.Is(err, fetch.ErrNotFound) {
+		err = cmp.Or(s.checkDrive(), err)
 	}
 	if errors.Is(err, fetch.ErrChanged) {
 		_, _ = s.probe(s.ctx, v.path) // so that the next open finds the new version; if not, its first read comes here too
