@@ -1,0 +1,2 @@
+// Package bench measures Larder beside its peers, and as its data grows.
+package bench
