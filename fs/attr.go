@@ -67,6 +67,19 @@ func (f *rawFS) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut
 	return replyAttr(out, attr, err)
 }
 
+// Access is asked only where root alone is let in, who may do all but run what nobody may.
+func (f *rawFS) Access(_ <-chan struct{}, in *fuse.AccessIn) fuse.Status {
+	var out fuse.AttrOut
+	if in.Mask&fuse.X_OK == 0 {
+		return fuse.OK
+	}
+	status := f.GetAttr(nil, &fuse.GetAttrIn{InHeader: in.InHeader}, &out)
+	if status.Ok() && !out.IsDir() && out.Mode&0o111 == 0 {
+		return fuse.EACCES
+	}
+	return status
+}
+
 func (f *rawFS) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
 	if isView(in.NodeId) {
 		return fuse.EPERM

@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"log"
 	"log/slog"
+	"os"
 	"runtime/debug"
 	"strings"
 	"time"
@@ -19,6 +20,7 @@ import (
 
 	"github.com/larderfs/larder/cache/download"
 	"github.com/larderfs/larder/cache/tree"
+	"github.com/larderfs/larder/fs/internal/device"
 )
 
 // Subtype makes the mount's type "fuse.larder".
@@ -75,7 +77,8 @@ func Open(cacheDir string, o tree.Options) (*FS, error) {
 // unmounted. The mount's source, as the system lists it, is the cache folder.
 // This process must not use the mount itself, or it can deadlock.
 func (f *FS) Mount(dir string, allowOther bool) (unmounted <-chan struct{}, err error) {
-	if f.server, err = fuse.NewServer(f.observed(&rawFS{fuse.NewDefaultRawFileSystem(), f}), dir, f.mountOptions(allowOther)); err != nil {
+	ended, err := device.Start(dir, f.observed(&rawFS{fuse.NewDefaultRawFileSystem(), f}), f.mountOptions(allowOther))
+	if err != nil {
 		return nil, fmt.Errorf("mounting %s: %s", dir, strings.TrimSpace(err.Error()))
 	}
 	if !f.readOnly {
@@ -84,7 +87,7 @@ func (f *FS) Mount(dir string, allowOther bool) (unmounted <-chan struct{}, err 
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
-		f.server.Serve()
+		<-ended
 		f.downloads.Close()
 		// The kernel drops the Releases and Forgets that it had not yet sent, and deleted files wait for those.
 		f.files.each((*tree.File).Release)
@@ -93,22 +96,22 @@ func (f *FS) Mount(dir string, allowOther bool) (unmounted <-chan struct{}, err 
 		f.tree.ForgetAll()
 	}()
 	f.evicted.start(f.server, done)
-	if err := f.server.WaitMount(); err != nil {
-		_ = f.server.Unmount() // the first error is the one to tell
-		return nil, fmt.Errorf("mounting %s: %w", dir, err)
-	}
 	widenReadAhead(dir)
 	return done, nil
 }
 
 func (f *FS) mountOptions(allowOther bool) *fuse.MountOptions {
-	options := []string{"default_permissions"}
+	var options []string
+	// Checking modes costs a request for the folder's attributes after each change in it, and root passes any check.
+	if allowOther || os.Geteuid() != 0 {
+		options = append(options, "default_permissions")
+	}
 	if f.readOnly {
 		options = append(options, "ro")
 	}
 	return &fuse.MountOptions{
 		Name: Subtype, FsName: f.cacheDir, Options: options, AllowOther: allowOther,
-		DirectMount: true, DirectMountFlags: mountFlags(f.readOnly),
+		DirectMountFlags: mountFlags(f.readOnly),
 		// Wide, so that requests which wait for the remote leave room for those that do not.
 		MaxWrite: maxRequest, MaxBackground: 1024, MaxInflightRequestBytes: 96 * maxRequest,
 		DisableSplice: true, EnableSymlinkCaching: true,
@@ -184,3 +187,5 @@ type rawFS struct {
 	fuse.RawFileSystem // answers ENOSYS to whatever is not implemented here
 	*FS
 }
+
+func (f *rawFS) Init(server *fuse.Server) { f.server = server }
