@@ -149,6 +149,7 @@ func storeValue(bucket *bolt.Bucket, key, sealed []byte, sum *summary) error {
 
 // cursor reads the whole records of one table in the file.
 type cursor struct {
+	table   byte
 	raw     *bolt.Cursor
 	box     *crypto.Box
 	keySize int

@@ -57,9 +57,9 @@ func (ix *Index) foldFrozen(forDeletion bool) error {
 	if err := ix.sync(true); err != nil {
 		return err
 	}
-	changes := make([]Change, 0, ix.frozen.records.Len())
-	ix.frozen.records.Scan(func(key string, v version) bool {
-		changes = append(changes, Change{Key: key, Value: v.value})
+	changes := make([]Change, 0, len(ix.frozen.records))
+	ix.frozen.keys.Scan(func(key string) bool {
+		changes = append(changes, Change{Key: key, Value: ix.frozen.records[key].value})
 		return true
 	})
 	if err := ix.noteDamage(ix.foldChanges(changes, forDeletion)); err != nil {
@@ -69,6 +69,7 @@ func (ix *Index) foldFrozen(forDeletion bool) error {
 	ix.mu.Lock()
 	defer ix.mu.Unlock()
 	ix.frozen = nil
+	ix.recent.clear()
 	return errors.Join(err, ix.measure())
 }
 

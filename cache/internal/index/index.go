@@ -48,6 +48,7 @@ type Index struct {
 	looping [256]bool
 	box     *crypto.Box
 	journal *journal.Journal
+	recent  recent
 	// failure ends all writing: after a failed sync, or on a damaged file,
 	// nobody knows what a further write would build on.
 	failure  atomic.Pointer[error]

@@ -52,8 +52,10 @@ func DecodeChanges(payload []byte) ([]Change, error) {
 
 // layer holds the changes of a stretch of the journal, until they are folded.
 type layer struct {
-	records btree.Map[string, version]
-	cost    cost
+	records map[string]version
+	// keys orders the records, for scans. Most changes are to a key that it has.
+	keys btree.Set[string]
+	cost cost
 	// end is the journal record after its last, set when it is frozen.
 	end uint64
 }
@@ -83,7 +85,7 @@ func (c cost) growth(inUse int64) int64 { return min(c.splits*pageSize, inUse) +
 
 // set stores a change, and returns the version that it replaces.
 func (l *layer) set(key string, value []byte, placement Placement, serial uint64) (old version, had bool) {
-	old, had = l.records.Get(key)
+	old, had = l.records[key]
 	now := version{value: value, serial: serial, placement: placement, maySplit: old.maySplit}
 	if had && old.serial == serial {
 		now.placement = min(placement, old.placement)
@@ -95,6 +97,15 @@ func (l *layer) set(key string, value []byte, placement Placement, serial uint64
 		}
 		l.cost.bytes += int64(elementSize + len(key) + crypto.BoxOverhead + len(value))
 	}
-	l.records.Set(key, now)
+	l.put(key, now, had)
 	return old, had
+}
+
+func (l *layer) put(key string, v version, had bool) {
+	if l.records == nil {
+		l.records = map[string]version{}
+	}
+	if l.records[key] = v; !had {
+		l.keys.Insert(key)
+	}
 }

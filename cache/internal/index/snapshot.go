@@ -27,11 +27,11 @@ func (tx *Tx) preserve(key string) {
 	if s == nil {
 		return
 	}
-	if _, kept := s.old.records.Get(key); kept {
+	if _, kept := s.old.records[key]; kept {
 		return
 	}
 	value, err := tx.Get(key)
-	s.old.records.Set(key, version{value: value})
+	s.old.put(key, version{value: value}, false)
 	if s.old.cost.bytes += int64(len(key) + len(value) + 64); err != nil || s.old.cost.bytes > maxSnapshotSize {
 		tx.ix.snapshot = nil
 	}

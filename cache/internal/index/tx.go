@@ -27,13 +27,14 @@ const (
 // Tx is a consistent view of all records. A key is its table's byte and a
 // fixed number of further bytes. Values must not be changed by the caller.
 type Tx struct {
-	ix     *Index
-	file   *bolt.Tx // begun when first needed
-	serial uint64   // 0 in a view
-	past   *layer   // a snapshot's old values, or nil
-	undo   []undo
-	hooks  []func()
-	err    error
+	ix      *Index
+	file    *bolt.Tx // begun when first needed
+	cursors []cursor
+	serial  uint64 // 0 in a view
+	past    *layer // a snapshot's old values, or nil
+	undo    []undo
+	hooks   []func()
+	err     error
 }
 
 type undo struct {
@@ -54,18 +55,38 @@ func (tx *Tx) Get(key string) (value []byte, err error) {
 		if l == nil {
 			continue
 		}
-		if v, ok := l.records.Get(key); ok {
+		if v, ok := l.records[key]; ok {
 			return v.value, nil
 		}
 	}
+	if value, known := tx.ix.recent.get(key); known {
+		return value, nil
+	}
 	err = guard(func() error {
-		c, err := tx.cursor(key[0])
+		c, err := tx.pointCursor(key[0])
 		if err == nil {
 			value, err = c.get([]byte(key))
 		}
 		return err
 	})
+	if err == nil {
+		tx.ix.recent.put(key, value)
+	}
 	return value, tx.ix.noteDamage(err)
+}
+
+// pointCursor is shared by all Gets in a table. A scan needs its own.
+func (tx *Tx) pointCursor(table byte) (cursor, error) {
+	for _, c := range tx.cursors {
+		if c.table == table {
+			return c, nil
+		}
+	}
+	c, err := tx.cursor(table)
+	if err == nil {
+		tx.cursors = append(tx.cursors, c)
+	}
+	return c, err
 }
 
 func (tx *Tx) cursor(table byte) (c cursor, err error) {
@@ -81,7 +102,7 @@ func (tx *Tx) cursor(table byte) (c cursor, err error) {
 	if bucket == nil {
 		return c, damaged("a table is missing")
 	}
-	return cursor{raw: bucket.Cursor(), box: tx.ix.box, keySize: tx.ix.tables[table].KeySize}, nil
+	return cursor{table: table, raw: bucket.Cursor(), box: tx.ix.box, keySize: tx.ix.tables[table].KeySize}, nil
 }
 
 // Scan calls visit for the records that start with prefix, in order, from the
@@ -97,7 +118,7 @@ func (tx *Tx) Scan(prefix, from string, visit func(key string, value []byte) boo
 		if l == nil {
 			continue
 		}
-		head := layerScan{iter: l.records.Iter()}
+		head := layerScan{records: l.records, iter: l.keys.Iter()}
 		head.valid = head.iter.Seek(from)
 		heads = append(heads, head)
 	}
@@ -123,15 +144,16 @@ func (tx *Tx) Scan(prefix, from string, visit func(key string, value []byte) boo
 }
 
 type layerScan struct {
-	iter  btree.MapIter[string, version]
-	valid bool
+	records map[string]version
+	iter    btree.SetIter[string]
+	valid   bool
 }
 
 // nextChange takes the least key of the layers, newest first, unless it lies past a limit.
 func nextChange(heads []layerScan, prefix, limit string) (key string, value []byte, ok bool) {
 	for i := range heads {
 		if h := &heads[i]; h.valid && (!ok || h.iter.Key() < key) {
-			key, value, ok = h.iter.Key(), h.iter.Value().value, true
+			key, value, ok = h.iter.Key(), h.records[h.iter.Key()].value, true
 		}
 	}
 	if !ok || !strings.HasPrefix(key, prefix) || (limit != "" && key > limit) {
@@ -224,7 +246,7 @@ func (tx *Tx) OnCommit(hook func()) { tx.hooks = append(tx.hooks, hook) }
 
 func (tx *Tx) encode(payload []byte) []byte {
 	for _, u := range tx.undo {
-		v, _ := tx.ix.active.records.Get(u.key)
+		v := tx.ix.active.records[u.key]
 		payload = Change{u.key, v.value, v.placement}.AppendTo(payload)
 	}
 	return payload
@@ -233,9 +255,10 @@ func (tx *Tx) encode(payload []byte) []byte {
 func (tx *Tx) rollBack() {
 	for _, u := range tx.undo {
 		if u.had {
-			tx.ix.active.records.Set(u.key, u.old)
+			tx.ix.active.records[u.key] = u.old
 		} else {
-			tx.ix.active.records.Delete(u.key)
+			delete(tx.ix.active.records, u.key)
+			tx.ix.active.keys.Delete(u.key)
 		}
 	}
 }
@@ -243,6 +266,6 @@ func (tx *Tx) rollBack() {
 func (tx *Tx) end() {
 	if tx.file != nil {
 		_ = tx.file.Rollback() // ending a read fails only if it has ended
-		tx.file = nil
+		tx.file, tx.cursors = nil, nil
 	}
 }
