@@ -1,6 +1,5 @@
 MOUNT ?= ./mnt
 REMOTE ?= $(patsubst %/,%,$(MOUNT))-remote
-BENCH ?= .
 LISTINGS = $(MOUNT)/queries/example/listings
 
 LINT_VERSION := v2.15.0
@@ -61,11 +60,15 @@ $(LINT):
 	GOBIN="$(CURDIR)/bin" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
 	mv bin/golangci-lint $@
 
-# BENCH=Gocryptfs picks benchmarks by name. Those on mounts repeat their own work.
+# Compares Larder with the peers on PATH. BENCH=Name runs other benchmarks; those on mounts repeat their own work.
 bench:
-	@$(NEED) fusermount3:fuse3 gocryptfs:gocryptfs
-	go test -run '^$$' -bench '$(BENCH)' -timeout 1h ./...
-	cd test && go test -run '^$$' -bench '$(BENCH)' -benchtime 1x -timeout 1h -p 1 ./...
+	@$(NEED) fusermount3:fuse3 openssl:openssl
+ifeq ($(BENCH),)
+	cd test/bench && go test -run '^$$' -bench Peers -benchtime 1x -timeout 3h -docs ../../docs
+else
+	go test -run '^$$' -bench '$(BENCH)' -timeout 3h ./...
+	cd test && go test -run '^$$' -bench '$(BENCH)' -benchtime 1x -timeout 3h -p 1 ./...
+endif
 
 # VERSION=v1.2.3 replaces what git's tags say.
 dist: $(NFPM)

@@ -162,7 +162,7 @@ func createFloor(m *h.Mount, _ *s3test.Server) volume {
 	mount := func() {
 		var err error
 		server, err = fuse.NewServer(files, m.Dir, &fuse.MountOptions{
-			Options: []string{"default_permissions"}, DirectMount: true, DirectMountFlags: unix.MS_NOATIME | unix.MS_NOSUID | unix.MS_NODEV,
+			Name: floorName, DirectMount: true, DirectMountFlags: unix.MS_NOATIME | unix.MS_NOSUID | unix.MS_NODEV,
 			MaxWrite: h.MiB, MaxBackground: 1024, DisableSplice: true, ExplicitDataCacheControl: true, ExtraCapabilities: fuse.CAP_HANDLE_KILLPRIV_V2,
 		})
 		h.Check(m.T, err)

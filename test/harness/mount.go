@@ -2,8 +2,10 @@ package harness
 
 import (
 	"cmp"
+	"fmt"
 	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -172,3 +174,13 @@ func (m *Mount) Mounted() bool { return slices.Contains(mountsUnder(m.T, m.Home)
 
 // Memory is the daemon's RssAnon in bytes.
 func (m *Mount) Memory() int64 { return m.daemon.memory() }
+
+// CPU is the processor time that the daemon has used, in steps of 10 ms.
+func (m *Mount) CPU() time.Duration {
+	stat := string(Read(m.T, fmt.Sprintf("/proc/%d/stat", m.daemon.pid)))
+	fields := strings.Fields(stat[strings.LastIndex(stat, ")")+1:])
+	var user, system time.Duration
+	_, err := fmt.Sscan(fields[11]+" "+fields[12], &user, &system)
+	Check(m.T, err)
+	return (user + system) * 10 * time.Millisecond
+}
