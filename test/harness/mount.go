@@ -179,8 +179,8 @@ func (m *Mount) Memory() int64 { return m.daemon.memory() }
 func (m *Mount) CPU() time.Duration {
 	stat := string(Read(m.T, fmt.Sprintf("/proc/%d/stat", m.daemon.pid)))
 	fields := strings.Fields(stat[strings.LastIndex(stat, ")")+1:])
-	var user, system time.Duration
+	var user, system int
 	_, err := fmt.Sscan(fields[11]+" "+fields[12], &user, &system)
 	Check(m.T, err)
-	return (user + system) * 10 * time.Millisecond
+	return time.Duration(user+system) * 10 * time.Millisecond
 }
