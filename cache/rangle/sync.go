@@ -1,0 +1,155 @@
+package rangle
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/larderfs/larder/internal/paged"
+)
+
+// maxRounds ends the sync of a source that keeps changing. What it changed meanwhile comes with the next.
+const maxRounds = 4
+
+// byRanges fetches what is newer than the copy, then mends the copy until all counts agree.
+//
+// An item that is modified meanwhile leaves its range and turns up at the end, so every mending is followed by a fetch of the end.
+func (s *syncer) byRanges() error {
+	if _, err := s.fetchNewer(); err != nil {
+		return err
+	}
+	if s.last == nil || s.ledger.held == nil && !s.Source.Filters() {
+		return nil
+	}
+	changing := false
+	for round := range maxRounds {
+		agreed, err := s.mend()
+		if err != nil || agreed && round == 0 {
+			return err
+		}
+		newer, err := s.fetchNewer()
+		if err != nil {
+			return err
+		}
+		total, err := s.count(nil)
+		if err != nil || agreed && total == s.ledger.live {
+			return err
+		}
+		changing = changing || newer > 0
+	}
+	if changing {
+		return nil
+	}
+	return misfitError{"the source's counts do not agree with its items; check that `to-param` is inclusive, and that `id` is unique"}
+}
+
+func (s *syncer) fetchNewer() (count int, err error) {
+	count, err = s.fetch(s.last, nil)
+	if err != nil && !(errors.Is(err, ErrShifted) && s.Source.Filters()) { // the counts will show what was missed
+		return 0, err
+	}
+	return count, s.ledger.dropCopies()
+}
+
+func (s *syncer) count(until *Time) (int, error) {
+	count, err := s.Source.Count(s.ctx, until)
+	if err == nil && count < 0 {
+		err = errNoTotal
+	}
+	return count, err
+}
+
+// fetch adds the items between two times to the ledger.
+func (s *syncer) fetch(after, until *Time) (count int, err error) {
+	last := s.last
+	err = s.Source.Scan(s.ctx, after, until, func(item string) error {
+		id, modified, err := s.describe(item)
+		switch {
+		case err != nil:
+			return err
+		case until != nil && modified.Compare(*until) > 0:
+			return misfitError{"the source sent items newer than it was asked for; change `to-param`"}
+		case after != nil && modified.Compare(*after) < 0:
+			return misfitError{"the source sent items older than it was asked for; change `from-param`"}
+		case after != nil && modified.Compare(*after) == 0:
+			if !s.FromInclusive {
+				s.noticed = errors.New("the source's lower bound is inclusive; set `from-inclusive` to true")
+			}
+			return nil
+		case s.Modified != "" && (last == nil || modified.Compare(*last) > 0):
+			last = &Time{modified.at, strings.Clone(modified.json)}
+		}
+		count++
+		return s.ledger.add(item, id, modified.at)
+	})
+	s.last = last
+	return count, err
+}
+
+func (m *Mirror) describe(item string) (id idSum, modified Time, err error) {
+	if m.ID != "" {
+		text := paged.Field(item, m.ID)
+		if text == "" {
+			return id, modified, fmt.Errorf("an item has nothing at %q; change `id`", m.ID)
+		}
+		id = sumOfID(text)
+	}
+	if m.Modified == "" {
+		return id, modified, nil
+	}
+	text := paged.Field(item, m.Modified)
+	if text == "" {
+		return id, modified, fmt.Errorf("an item has nothing at %q; change `modified`", m.Modified)
+	}
+	if modified, err = ParseTime(text); err != nil {
+		err = fmt.Errorf("%w; change `modified`", err)
+	}
+	return id, modified, err
+}
+
+func (s *syncer) timeOf(e entry) (*Time, error) {
+	item, err := s.ledger.read(e)
+	if err != nil {
+		return nil, err
+	}
+	_, modified, err := s.describe(item)
+	return &modified, err
+}
+
+// refetch replaces what is held in some spans, which are in order.
+func (s *syncer) refetch(spans []span) error {
+	if len(spans) == 0 {
+		return nil
+	}
+	err := s.ledger.each(func(e entry) error {
+		if find(spans, e.modified) != nil {
+			s.ledger.drop(e)
+		}
+		return nil
+	})
+	for _, stale := range spans {
+		if err == nil {
+			if _, err = s.fetch(stale.after.time, stale.until.time); errors.Is(err, ErrShifted) {
+				err = nil // the next round counts again
+			}
+		}
+	}
+	if err != nil {
+		return err
+	}
+	return s.ledger.dropCopies()
+}
+
+func find(spans []span, at instant) *span {
+	i, _ := slices.BinarySearchFunc(spans, at, func(s span, at instant) int {
+		if s.until.time == nil {
+			return 1
+		}
+		return s.until.time.at.compare(at)
+	})
+	if i == len(spans) || spans[i].after.time != nil && spans[i].after.time.at.compare(at) >= 0 {
+		return nil
+	}
+	return &spans[i]
+}
