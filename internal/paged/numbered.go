@@ -153,7 +153,7 @@ func (w *walk) refused(start, size int, err error) (batch, error) {
 		w.suspect, w.suspectAt = max(w.limit, w.unit()), start
 		return batch{}, errAgain
 	}
-	if !isRefusal(err) || !w.isFiltered() && (start == 0 || start < w.freshTotal()) {
+	if !isRefusal(err) || !w.isFiltered() && (start == 0 || largest > 0 && start < w.freshTotal()) {
 		return batch{}, err
 	}
 	if size > w.unit() && start > 0 && !w.isPlainOffset() {

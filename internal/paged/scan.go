@@ -11,6 +11,7 @@ const (
 	maxScanSize = 10_000
 	// maxStepsBack is how often in a row a scan goes back to find its place.
 	maxStepsBack = 3
+	maxStalls    = 20
 )
 
 // scanner reads a list that changes. Each request overlaps the one before, and the scan goes on
@@ -21,6 +22,8 @@ type scanner struct {
 	at, size int
 	previous batch
 	shifted  bool
+	// stalls counts the replies since the scan last got further than ever.
+	furthest, stalls int
 }
 
 func (a *api) Scan(ctx context.Context, scan Scan, got func(string) error) error {
@@ -29,7 +32,7 @@ func (a *api) Scan(ctx context.Context, scan Scan, got func(string) error) error
 		return err
 	}
 	s := scanner{walk: w, got: got, size: minScanSize}
-	for empties := 0; ; {
+	for empties := 0; ; clear(w.memo) {
 		b, err := s.next()
 		if err != nil {
 			return err
@@ -39,6 +42,9 @@ func (a *api) Scan(ctx context.Context, scan Scan, got func(string) error) error
 		}
 		if b.last || empties >= emptiesAtEnd {
 			break
+		}
+		if s.stalls++; b.end > s.furthest {
+			s.furthest, s.stalls = b.end, 0
 		}
 		s.at, s.size = b.end, min(max(b.Total/100, minScanSize), maxScanSize)
 		if len(b.items) > 0 {
@@ -102,10 +108,11 @@ func (s *scanner) findPlace(b batch) (batch, int, error) {
 			s.shifted = s.shifted || b.Total < s.previous.Total
 			return b, 0, nil
 		}
-		if steps == maxStepsBack || b.start == 0 {
+		if steps == maxStepsBack || b.start == 0 || s.stalls > maxStalls {
 			s.shifted = true
 			return moved, min(max(s.at-moved.start, 0), len(moved.items)), nil
 		}
+		clear(s.memo)
 		var err error
 		at := max(0, b.start-back)
 		if b, err = s.read(want{at: at, until: at + s.unit() + back, step: 1}); err != nil {

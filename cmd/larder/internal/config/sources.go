@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/larderfs/larder/cache/origin"
+	"github.com/larderfs/larder/cache/pages"
 	"github.com/larderfs/larder/cache/query"
 	"github.com/larderfs/larder/cache/tree"
 	"github.com/larderfs/larder/cache/view"
@@ -16,6 +17,7 @@ import (
 
 var kinds = []kind{
 	kindOf(fs.Origins, "origin", "show a bucket, folder or web server as origins/NAME", origin.Defaults, origin.Open),
+	kindOf(fs.Pages, "pages", "show a paged API, or a JSON or JSON Lines file, as pages/NAME", pages.Defaults, pages.Open),
 	kindOf(fs.Queries, "queries", "cache queries of a MongoDB database or a folder of exports in queries/NAME", query.Defaults, query.Open),
 }
 
