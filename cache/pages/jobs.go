@@ -219,7 +219,7 @@ func (s *Source) await(ctx context.Context, j *job, hasOldCopy bool, enough func
 		switch {
 		case j.attempts > attempts:
 			return j.err
-		case s.down && !(j.running && j.tried.Before(s.failedAt)):
+		case s.down && (!j.running || j.tried.After(s.failedAt)):
 			if deadline, failure = began, s.lastError; s.isRetrying() && !hasOldCopy {
 				deadline = began.Add(retryPatience)
 			}

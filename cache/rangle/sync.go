@@ -46,7 +46,10 @@ func (s *syncer) byRanges() error {
 
 func (s *syncer) fetchNewer() (count int, err error) {
 	count, err = s.fetch(s.last, nil)
-	if err != nil && !(errors.Is(err, ErrShifted) && s.Source.Filters()) { // the counts will show what was missed
+	if errors.Is(err, ErrShifted) && s.Source.Filters() {
+		err = nil // the counts will show what was missed
+	}
+	if err != nil {
 		return 0, err
 	}
 	return count, s.ledger.dropCopies()

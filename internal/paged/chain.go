@@ -123,7 +123,7 @@ func (w *walk) stopBefore(at int) stop {
 	defer w.mu.Unlock()
 	after, _ := slices.BinarySearchFunc(w.stops, at+1, byPosition)
 	for _, s := range slices.Backward(w.stops[:after]) {
-		if w.resumes && time.Since(s.list.Asked) < w.TTL && (s.list.Total == w.api.list.Total || w.plan.NoTotal) {
+		if w.resumes && time.Since(s.list.Asked) < w.TTL && (s.list.Total == w.latest.Total || w.plan.NoTotal) {
 			return s
 		}
 	}

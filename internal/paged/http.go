@@ -96,7 +96,7 @@ type api struct {
 	// largest is the most items that were asked for and came.
 	largest   int
 	itemBytes int
-	list      List
+	latest    List
 	recent    []fingerprint
 	stops     []stop
 }
@@ -166,10 +166,10 @@ func (a *api) beAlone(ctx context.Context) (done func(), err error) {
 func (a *api) freshTotal() int {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if time.Since(a.list.Asked) >= a.TTL {
+	if time.Since(a.latest.Asked) >= a.TTL {
 		return Unknown
 	}
-	return a.list.Total
+	return a.latest.Total
 }
 
 func (a *api) Count(ctx context.Context, until string) (int, error) {

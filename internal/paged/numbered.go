@@ -89,6 +89,7 @@ func (w *walk) try(start, size int) (batch, error) {
 	}
 	n, counted := len(r.items), r.Total != Unknown
 	b := batch{List: r.List, start: start, end: start + n, items: r.items, last: counted && start+n == r.Total}
+	overruns := counted && b.end > r.Total
 	w.mu.Lock()
 	if n == size {
 		w.largest = max(w.largest, n)
@@ -100,9 +101,9 @@ func (w *walk) try(start, size int) (batch, error) {
 		return batch{List: r.List, start: start, end: start, last: true}, nil
 	case n > size && !w.isPlainOffset():
 		return b, w.outgrown(n)
-	case n == size && !(counted && b.end > r.Total), b.last && (start == 0 || n < largest || w.isPlainOffset()):
+	case n == size && !overruns, b.last && (start == 0 || n < largest || w.isPlainOffset()):
 		return b, nil
-	case w.isPlainOffset() && !(counted && b.end > r.Total):
+	case w.isPlainOffset() && !overruns:
 		return w.shortAtOffset(b, size)
 	case size > w.unit():
 		w.limit, w.suspect, w.suspectAt = min(n, size-1), n, b.end
@@ -114,7 +115,7 @@ func (w *walk) try(start, size int) (batch, error) {
 	if err := w.measure(); err != nil {
 		return b, err
 	}
-	if counted && b.end > r.Total {
+	if overruns {
 		return b, fmt.Errorf("the reply holds more items than its total of %d allows; change `total`, which must count the whole list", r.Total)
 	}
 	if !b.last {

@@ -143,12 +143,14 @@ func (w *walk) probeRepeat(one reply, size int) error {
 	case len(two.items) == 0 || !w.areMostlySame(one.items, two.items):
 		w.countFrom(1)
 		return nil
-	case one.Total == n, one.Total == Unknown && !(n == size || n%5 == 0 && n <= 100): // no common size of a page
+	case one.Total == n, one.Total == Unknown && n != size && !isCommonPageSize(n):
 		w.probed = &one
 		return w.takeAsWhole("1")
 	}
 	return w.repeats()
 }
+
+func isCommonPageSize(n int) bool { return n%5 == 0 && n <= 100 }
 
 // takeAsWhole is for this walk only: a list that fits one reply does not show how pages count.
 func (w *walk) takeAsWhole(page string) error {

@@ -232,7 +232,7 @@ func (w *walk) note(r reply) {
 	// A reply with no items often has no total either, and some chains give it only once.
 	tells := !w.isFiltered() && (r.Total != Unknown || len(r.items) > 0 && w.position == 0 && !w.isWhole())
 	if tells {
-		w.list = r.List
+		w.latest = r.List
 	}
 	w.mu.Unlock()
 	if tells {
