@@ -14,10 +14,12 @@ import (
 
 const (
 	maxConnections = 4
-	// A request should take about this many seconds: long enough to hide its round trip,
-	// and short enough that all connections soon follow a reader to a new place.
+	// A request takes up to this many seconds, so that all connections soon follow a reader to a new place.
 	requestSeconds = 2
-	maxStride      = 32 * mib
+	// It is longer than shortStride only to take this many round trips: what lies in a socket at a crash is fetched again.
+	roundTrips  = 10
+	shortStride = 2 * mib
+	maxStride   = 32 * mib
 	// After a server has refused a connection, it is offered more only this much later.
 	crowdedSeconds = 5
 )
@@ -32,6 +34,8 @@ type connections struct {
 	claims []*claim
 	// front is where the next claim starts, and stride about how long it is.
 	front, stride int64
+	// roundTrip is the shortest wait for an answer so far.
+	roundTrip time.Duration
 	// limit is below maxConnections if the server has refused that many. It last did at crowded, and the limit holds for calm.
 	limit   int
 	crowded time.Time
@@ -51,7 +55,7 @@ type claim struct {
 }
 
 func newConnections(t *transfer) *connections {
-	return &connections{transfer: t, stride: mib, limit: maxConnections, answering: true}
+	return &connections{transfer: t, stride: mib, roundTrip: time.Hour, limit: maxConnections, answering: true}
 }
 
 func (c *connections) run(ctx context.Context) error {
@@ -101,6 +105,7 @@ func (c *connections) fetchClaim(ctx context.Context, cl *claim, offset, end int
 	}
 	c.mu.Lock()
 	cl.answered, c.answering, end = true, true, cl.end
+	c.roundTrip = min(c.roundTrip, time.Since(cl.made))
 	c.mu.Unlock()
 	c.nudge()
 	buffer := buffers.Get().(*[bufferSize]byte)
@@ -145,8 +150,9 @@ func (c *connections) release(cl *claim, start int64, err error) {
 
 func (c *connections) succeeded(bytes int64, took time.Duration) {
 	if bytes >= c.stride/2 {
-		fitting := float64(bytes) * float64(c.seconds(requestSeconds)) / float64(max(took, 1))
-		c.stride = max(int64(min(fitting, float64(4*c.stride), maxStride)), mib)
+		rate := float64(bytes) / max(took, 1).Seconds()
+		enough := max(rate*roundTrips*c.roundTrip.Seconds(), shortStride)
+		c.stride = max(int64(min(enough, rate*c.seconds(requestSeconds).Seconds(), float64(4*c.stride), maxStride)), mib)
 	}
 	if c.limit < maxConnections && time.Since(c.crowded) > c.calm {
 		c.limit++

@@ -17,7 +17,7 @@ import (
 // The last of these tries is one plain request, which suits a file that is different each time.
 const maxVersions = 4
 
-const makeRoom = "delete files, or mount with a larger --max-size or a --remote"
+const makeRoom = "delete files, or mount with a larger --max-size"
 
 // Download is one request under way.
 type Download struct {

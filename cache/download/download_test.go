@@ -232,6 +232,11 @@ func TestRoom(t *testing.T) {
 	must(t, f.get(Request{URL: server.URL, Path: "a/f"}))
 
 	f = newFixture(t, tree.Options{MaxSize: 8 * mib, Remote: t.TempDir()})
+	huge := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Content-Length", fmt.Sprint(1<<40))
+	}))
+	defer huge.Close()
+	wantErr(t, f.get(Request{URL: huge.URL, Path: "f"}), syscall.ENOSPC)
 	server.Set(onefile.File{Content: content})
 	for _, url := range []string{server.URL, unsized.URL} {
 		must(t, f.get(Request{URL: url, Path: "f", SHA256: sumOf(content)}))

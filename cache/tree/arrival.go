@@ -39,6 +39,11 @@ func (f *File) asArrival(await Await) *Arrival {
 // StartArrival makes an arrival under a free name below [Partial], with room reserved for
 // its size and a note of up to 64 KiB. It appears with all of that, or not at all.
 func (t *Tree) StartArrival(ctx context.Context, folder Ino, name string, spec Spec, size int64, note []byte, await Await) (*Arrival, error) {
+	// The records of every slot stay local, whatever a remote takes.
+	const leastSlotRecords = 128
+	if records := size / slotSize * leastSlotRecords; t.archive != nil && records > t.plan.Capacity() {
+		return nil, t.note(t.full(records))
+	}
 	f, attr, err := t.Create(ctx, folder, "", spec)
 	if err != nil {
 		return nil, err

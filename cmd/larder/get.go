@@ -105,7 +105,7 @@ func findTarget(url, path string) (m mounts.Mount, target string, err error) {
 		return m, "", err
 	}
 	info, statErr := os.Stat(target)
-	if target == m.Point || strings.HasSuffix(path, "/") || (statErr == nil && info.IsDir()) {
+	if target == m.Point || strings.HasSuffix(path, "/") || filepath.Base(path) == "." || (statErr == nil && info.IsDir()) {
 		name, err := download.FileName(url)
 		return m, filepath.Join(target, name), err
 	}

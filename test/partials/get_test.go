@@ -90,7 +90,7 @@ func TestAFolderTakesTheNameOfTheURL(t *testing.T) {
 	h.Write(t, m.Path("d/old"), []byte("an older, longer version"))
 	for _, c := range []struct{ url, path, want string }{
 		{"/x/a%20b.txt?v=1", "d", "d/a b.txt"}, {"/..%2F..%2Fup", "d", "d/up"}, {"/old", "d", "d/old"},
-		{"/top", "", "top"}, {"/f", "new/", "new/f"}, {"/", "\xff\n", "\xff\n"},
+		{"/top", "", "top"}, {"/f", "new/", "new/f"}, {"/f", "newer/.", "newer/f"}, {"/", "\xff\n", "\xff\n"},
 	} {
 		m.Larder("get", server.URL+c.url, m.Path(c.path)).Want(t, 0, "Downloaded")
 		h.WantContent(t, m.Path(c.want), []byte("content"))
@@ -247,4 +247,21 @@ func TestAnotherUserCannotDownloadIntoTheMount(t *testing.T) {
 	m := h.Start(t, "--allow-other")
 	m.AsNobody(m.Binary, "get", onefile.Start(t, onefile.File{}).URL, m.Path("f")).Want(t, 1, "permission denied")
 	wantAbsent(m, "f", "partial/f")
+}
+
+// Some machines keep /dev/fuse for root, so the test has a usual one in a mount namespace of its own.
+func TestAnOrdinaryUserDownloads(t *testing.T) {
+	h.NeedRoot(t)
+	h.NeedTools(t, "unshare", "setpriv", "fusermount3")
+	s, content := h.NewSandbox(t), h.Random("f", 3*h.MiB)
+	s.Env = []string{"URL=" + onefile.Start(t, onefile.File{Content: content}).URL}
+	h.Check(t, os.Chown(s.Home, h.Nobody, h.Nobody))
+	const asRoot = `mkdir dev; mount -t tmpfs tmpfs dev; mknod -m 666 dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse
+		exec setpriv --reuid 65534 --regid 65534 --clear-groups sh -ec "$0"`
+	const asUser = `larder mount mnt; trap 'larder unmount mnt' EXIT
+		mkdir -m 555 mnt/locked; larder get "$URL/f" mnt/locked || true
+		umask 027; larder get "$URL/f" mnt/new/
+		stat -c '%a %u' mnt/new mnt/new/f; sha256sum mnt/new/f`
+	s.Run(s.Command("unshare", "--mount", "--propagation", "private", "sh", "-ec", asRoot, asUser)).
+		Want(t, 0, "you may not write in locked", "750 65534\n640 65534\n"+sumOf(content))
 }

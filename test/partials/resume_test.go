@@ -13,10 +13,10 @@ func TestADownloadResumesAfterACrashAndAnOutage(t *testing.T) {
 	const size, connections = 96 * h.MiB, 4
 	m := startRelease(t, "--max-size", "32MiB", "--remote", t.TempDir())
 	m.WatchLimit(32 * h.MiB)
-	file := onefile.File{Content: h.Random("f", size)}
-	server := onefile.Start(t, heldFrom(file, size/2+5))
+	file := onefile.File{Content: h.Random("f", size), Rate: 16 * h.MiB}
+	server := onefile.Start(t, heldFrom(file, size-5))
 	wait := m.Background(m.Command(m.Binary, "get", server.URL, m.Path("f"), "--sha256", sumOf(file.Content)))
-	awaitWritten(m, size/2+5)
+	awaitWritten(m, size/2)
 	m.Kill()
 	wait().Want(t, 1, "daemon")
 
