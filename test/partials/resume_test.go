@@ -109,3 +109,28 @@ func TestRealToolsResumeIntoPartial(t *testing.T) {
 		})
 	}
 }
+
+func TestANewMachineRecoversADownloadAndFinishesIt(t *testing.T) {
+	const size = 40 * h.MiB
+	old := startRelease(t, "--remote", t.TempDir())
+	file := onefile.File{Content: h.Random("f", size), Rate: 2 * h.MiB}
+	server := onefile.Start(t, heldFrom(file, size-5))
+	old.Larder("get", server.URL, old.Path("a/f"), "--sha256", sumOf(file.Content), "--no-wait").Want(t, 0)
+	awaitWritten(old, 4*h.MiB)
+	old.Unmount() // while bytes arrive, and yet with nothing unsent
+
+	server.Set(onefile.File{Down: true})
+	fresh := old.NewMount("fresh", old.Flags...)
+	fresh.Start()
+	wantAbsent(fresh, "partial/a", "a")
+	fresh.Larder("fsck", fresh.Dir).Want(t, 0, "a/f")
+	if downloads := statusOf(fresh).Downloads; len(downloads) != 1 || downloads[0].Done < 4*h.MiB {
+		t.Fatalf("the downloads are %+v", downloads)
+	}
+	server.Set(onefile.File{Content: file.Content})
+	awaitNoDownloads(fresh)
+	fresh.Sync()
+	old.Start("--read-only")
+	old.Sync()
+	h.WantContent(t, old.Path("a/f"), file.Content)
+}
