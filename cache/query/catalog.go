@@ -218,12 +218,21 @@ func (c *catalog) keeps(ids []string) bool {
 	})
 }
 
-// forget drops what a query file has asked for, now or before it was edited.
-func (c *catalog) forget(collection, name string, evenPinned bool) {
+func (c *catalog) discard(ids []string) {
+	defer c.lock()()
+	for _, id := range ids {
+		if !c.lacks(id) {
+			c.drop(c.byID[id])
+		}
+	}
+}
+
+// forget drops what some query files have asked for, now or before they were edited.
+func (c *catalog) forget(collection string, evenPinned bool, matches func(name string) bool) {
 	defer c.lock()()
 	if g := c.groups[collection]; g != nil {
 		for _, a := range g.byQuery {
-			if a.Name == name && (evenPinned || !c.pins.holds(a.id)) {
+			if matches(a.Name) && (evenPinned || !c.pins.holds(a.id)) {
 				c.drop(a)
 			}
 		}

@@ -152,9 +152,9 @@ func (s *Source) readQuery(ctx context.Context, f queryFile) ([]byte, error) {
 }
 
 // Remove implements [view.Desk]. For a report it forgets the last run, and for a result the query's own answer too.
-func (s *Source) Remove(ctx context.Context, path string) error { return s.forget(ctx, path, true) }
+func (s *Source) Remove(ctx context.Context, path string) error { return s.forget(ctx, path, false) }
 
-func (s *Source) forget(ctx context.Context, path string, evenPinned bool) error {
+func (s *Source) forget(ctx context.Context, path string, evicting bool) error {
 	f, suffix, err := s.queryOf(ctx, path)
 	if err != nil {
 		return err
@@ -165,7 +165,9 @@ func (s *Source) forget(ctx context.Context, path string, evenPinned bool) error
 				s.adopt(ctx, f, q)
 			}
 		}
-		s.catalog.forget(f.collection, f.name, evenPinned)
+		s.catalog.forget(f.collection, !evicting, func(name string) bool {
+			return name == f.name || (evicting && !s.exists(ctx, f.collection, name))
+		})
 	}
 	return s.history.forget(f)
 }

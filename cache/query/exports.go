@@ -31,7 +31,7 @@ type exports struct {
 	sorter rows.Sorter
 }
 
-// checkExports lets a missing folder pass: it may be on a drive that is not plugged in.
+// checkExports leaves a missing folder to [Open], which knows whether it was ever there.
 func checkExports(dir string) error {
 	if info, err := os.Stat(dir); err == nil && !info.IsDir() {
 		return fmt.Errorf("source %s is a file; name the folder that holds it", dir)

@@ -44,7 +44,15 @@ func equal[T comparable](t testing.TB, what string, got, want T) {
 	}
 }
 
+// newFixture is for tests with one user, which give the race detector nothing to find.
 func newFixture(t testing.TB, export string, change ...func(*fixture)) *fixture {
+	if testing.Short() {
+		t.Skip("it has one user")
+	}
+	return newSharedFixture(t, export, change...)
+}
+
+func newSharedFixture(t testing.TB, export string, change ...func(*fixture)) *fixture {
 	f := &fixture{t: t, dir: t.TempDir(), options: tree.Options{Secret: []byte("secret")}, config: Defaults()}
 	f.config.Source = t.TempDir()
 	f.export(export)
@@ -153,7 +161,7 @@ func (f *fixture) want(stem, text, outcome string) {
 	equal(f.t, stem+" "+text, strings.Join(append([]string{got}, report.Evicted.Queries...), " -"), outcome)
 }
 
-// gated counts queries, and holds each until the gate is closed.
+// gated counts queries, and holds each request until the gate is closed.
 type gated struct {
 	database
 	gate  chan struct{}
@@ -162,9 +170,18 @@ type gated struct {
 
 func (g *gated) ask(ctx context.Context, collection string, t traits, q *lang.Query) rows.Rows {
 	g.asked.Add(1)
+	g.wait(ctx)
+	return g.database.ask(ctx, collection, t, q)
+}
+
+func (g *gated) collections(ctx context.Context) ([]string, error) {
+	g.wait(ctx)
+	return g.database.collections(ctx)
+}
+
+func (g *gated) wait(ctx context.Context) {
 	select {
 	case <-g.gate:
 	case <-ctx.Done():
 	}
-	return g.database.ask(ctx, collection, t, q)
 }

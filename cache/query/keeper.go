@@ -48,8 +48,9 @@ func (s *Source) Warm(ctx context.Context, path string) error {
 	return out.err
 }
 
-// Evict implements [view.Keeper]. It leaves an answer that another query's pin holds.
-func (s *Source) Evict(ctx context.Context, path string) error { return s.forget(ctx, path, false) }
+// Evict implements [view.Keeper]. It leaves an answer that another query's pin holds,
+// and takes along those whose query file is gone, which no path names.
+func (s *Source) Evict(ctx context.Context, path string) error { return s.forget(ctx, path, true) }
 
 // SetPinned implements [view.Keeper]. A result and its report share one pin.
 func (s *Source) SetPinned(ctx context.Context, path string, pinned bool) error {

@@ -1,10 +1,16 @@
 package query
 
 import (
+	"context"
 	"fmt"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
+	"time"
 
 	"github.com/larderfs/larder/cache/tree"
 )
@@ -63,6 +69,31 @@ func TestAFullCacheMakesRoomAndSaysWhatWent(t *testing.T) {
 	equal(t, "a miss", got+report.CoveredBy, linesOf(all, 0, 2))
 }
 
+func TestAnAnswerThatFitsOnceCompressedIsKept(t *testing.T) {
+	f := newFixture(t, strings.Repeat(`{"n":1,"pad":"`+strings.Repeat("x", 4000)+"\"}\n", 3000), func(f *fixture) { f.options.MaxSize = 8 * mib })
+	f.want("all", `{}`, "miss")
+	f.want("q", `{"n": 2}`, "all.json")
+}
+
+func TestADamagedAnswerIsAskedForAgain(t *testing.T) {
+	all := numbers(200, 4000)
+	f := newFixture(t, all)
+	f.want("all", `{}`, "miss")
+	f.close()
+	packs, err := filepath.Glob(f.dir + "/shelves/*")
+	must(t, err)
+	for _, pack := range packs {
+		stored, err := os.ReadFile(pack)
+		must(t, err)
+		stored[len(stored)/2]++
+		must(t, os.WriteFile(pack, stored, 0o600))
+	}
+	f.open()
+	got, report := f.ask("q", between(0, 200))
+	equal(t, "result", got, all)
+	equal(t, "hit", report.Hit, false)
+}
+
 func TestAReadOnlyStoreStillAnswers(t *testing.T) {
 	f := newFixture(t, numbers(10, 0))
 	f.want("a", between(0, 5), "miss")
@@ -75,4 +106,41 @@ func TestAReadOnlyStoreStillAnswers(t *testing.T) {
 	info, err := f.Stat(t.Context(), resultOf("c"))
 	must(t, err)
 	equal(t, "size", info.Size, int64(len(numbers(10, 0))))
+}
+
+func TestResultsAreRightWhateverOthersDo(t *testing.T) {
+	const count, queries = 1200, 8
+	all := numbers(count, 4000)
+	f := newSharedFixture(t, all, small(8*mib), func(f *fixture) { f.config.MaxQueries = 3 })
+	bounds := func(i int) (from, to int) { return i * 20, count>>i + i*20 } // the first is streamed
+	for i := range queries {
+		f.save(fmt.Sprint(i), between(bounds(i)))
+	}
+	var users sync.WaitGroup
+	for seed := range uint64(4) {
+		users.Go(func() {
+			random := rand.New(rand.NewPCG(seed, 0))
+			for range 12 {
+				i := random.IntN(queries)
+				ctx, path := t.Context(), resultOf(fmt.Sprint(i))
+				switch random.IntN(6) {
+				case 0:
+					equal(t, "removing", f.Remove(ctx, path), nil)
+				case 1:
+					brief, cancel := context.WithTimeout(ctx, time.Duration(random.IntN(50))*time.Millisecond)
+					_, _, _ = f.tryRead(brief, path) // it may or may not be in time
+					cancel()
+				default:
+					got, _, err := f.tryRead(ctx, path)
+					from, to := bounds(i)
+					equal(t, path, err, nil)
+					equal(t, path, got, linesOf(all, from, to))
+				}
+			}
+		})
+	}
+	users.Wait()
+	must(t, f.Close())
+	f.pool.Take(f.tree.Memory() / 4)
+	equal(t, "all memory given back", f.pool.Allows(0), true)
 }

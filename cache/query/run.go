@@ -1,10 +1,9 @@
 package query
 
 import (
-	"bytes"
 	"context"
 	"errors"
-	"io"
+	"fmt"
 	"slices"
 	"time"
 
@@ -51,10 +50,7 @@ func (r *run) isSaved() bool { return r.asker.attr.Ino != 0 }
 // do takes the outcome of reading the query.
 func (r *run) do(text []byte, err error) *run {
 	if err == nil {
-		err = r.parse(text)
-	}
-	if err == nil {
-		err = r.answerWithRetries()
+		err = r.attempt(text)
 	}
 	if errors.Is(err, lang.ErrData) {
 		err = failure{errInvalid, err.Error()}
@@ -74,7 +70,7 @@ func (r *run) do(text []byte, err error) *run {
 
 func (r *run) parse(text []byte) (err error) {
 	r.query, err = lang.Parse(text)
-	if _, local := r.source.db.(exports); local && err == nil {
+	if r.source.isExports() && err == nil {
 		err = r.query.Declined()
 	}
 	if err != nil {
@@ -86,13 +82,25 @@ func (r *run) parse(text []byte) (err error) {
 	return nil
 }
 
-func (r *run) answerWithRetries() error {
+// attempt turns a panic into an error: no query or document is worth the mount, which holds the user's files too.
+func (r *run) attempt(text []byte) (err error) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			err = fmt.Errorf("a fault in Larder stopped the query (%v); please report it", cause)
+		}
+	}()
+	if err := r.parse(text); err != nil {
+		return err
+	}
 	for attempt := 1; ; attempt++ {
 		err := r.answer()
 		if attempt == maxAttempts || (!errors.Is(err, tree.ErrNotKept) && !errors.Is(err, errExportChanged)) {
 			return err
 		}
 		r.freeInputs()
+		if errors.Is(err, tree.ErrNotKept) {
+			r.source.catalog.discard(r.Answers) // a store that takes no changes would offer them again
+		}
 		r.lastRun = lastRun{Report: Report{Evicted: r.Report.Evicted}}
 	}
 }
@@ -139,7 +147,7 @@ func (r *run) isAnswering() bool {
 func (r *run) find(w want) (cover, string) {
 	found, why := r.source.catalog.find(w)
 	r.inputs = append(r.inputs, found.close)
-	if _, local := r.source.db.(exports); local || found.own {
+	if r.source.isExports() || found.own {
 		return found, why
 	}
 	for _, a := range found.answers {
@@ -148,82 +156,6 @@ func (r *run) find(w want) (cover, string) {
 		}
 	}
 	return found, why
-}
-
-func (r *run) fromExpired(found cover, cause error) error {
-	r.source.tree.Mention(cause)
-	r.Report.Stale, r.Report.Why = true, cause.Error()
-	return r.fromCover(found)
-}
-
-func (r *run) fromCover(found cover) error {
-	r.Report.Hit, r.Report.Covers = true, r.source.catalog.touch(found.answers)
-	r.Report.CoveredBy = r.Report.Covers[0]
-	return r.fromKept(found)
-}
-
-func (r *run) fromKept(found cover) error {
-	r.Report.Kept = true
-	var parts []func() io.Reader
-	for _, a := range found.answers {
-		parts, r.Answers = append(parts, a.rows), append(r.Answers, a.id)
-	}
-	sorter := rows.Sorter{Pool: r.source.pool, MayEvict: true}
-	_, local := r.source.db.(exports)
-	docs := r.untilCancelled(documentsOf(parts...))
-	switch {
-	case found.own:
-		docs = r.fromOwn(docs, sorter)
-	case local || len(parts) == 1:
-		docs = r.query.Run(docs, sorter.Sort)
-	default:
-		docs = r.query.Run(r.untilCancelled(unionByID(parts, sorter)), sorter.Sort)
-	}
-	return r.render(docs, time.Unix(0, found.answers[0].Asked))
-}
-
-// leavesSortToDo says whether the query's own answer is still in the export's order.
-func (r *run) leavesSortToDo() bool {
-	_, local := r.source.db.(exports)
-	return local && keepsFileOrder(r.query) && r.query.Request().Sort != nil
-}
-
-func (r *run) fromOwn(answer rows.Documents, sorter rows.Sorter) rows.Documents {
-	if r.leavesSortToDo() {
-		return r.query.Run(answer, sorter.Sort)
-	}
-	return r.query.Finish(answer)
-}
-
-// unionByID gives each document once, as the first answer that has it holds it.
-func unionByID(parts []func() io.Reader, sorter rows.Sorter) rows.Documents {
-	all := func(yield func(bson.Raw, error) bool) {
-		for _, part := range parts {
-			for doc, err := range documentsOf(part) {
-				if !yield(doc, err) || err != nil {
-					return
-				}
-			}
-		}
-	}
-	idOf := func(dst []byte, doc bson.Raw) ([]byte, error) {
-		id, _ := lang.AppendID(dst, doc) // the search takes no answer that lacks one
-		return id, nil
-	}
-	return func(yield func(bson.Raw, error) bool) {
-		var id, last []byte
-		for doc, err := range sorter.Sort(all, idOf, 0) {
-			if err == nil {
-				last, id = id, last
-				if id, _ = idOf(id[:0], doc); bytes.Equal(id, last) {
-					continue
-				}
-			}
-			if !yield(doc, err) {
-				return
-			}
-		}
-	}
 }
 
 func (r *run) untilCancelled(docs rows.Documents) rows.Documents {

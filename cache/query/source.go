@@ -65,7 +65,19 @@ func Open(t *tree.Tree, name string, c Config) (*Source, error) {
 	s.collections = loadCollections(s.db, notes, s.tasks)
 	s.catalog = newCatalog(answers, notes, source, c, t.Memory()/4)
 	s.history = &history{shelf: notes, source: source, unstored: map[string]lastRun{}}
+	// A folder that was seen before may be on a drive that is away. One that never was is a mistake.
+	if _, known := s.collections.list(); !known && s.isExports() {
+		if err := s.collections.refresh(s.tasks.ctx); err != nil {
+			return nil, errors.Join(err, s.Close())
+		}
+	}
+	s.tasks.start(func(context.Context) { s.catalog.lock()() })
 	return s, nil
+}
+
+func (s *Source) isExports() bool {
+	_, is := s.db.(exports)
+	return is
 }
 
 // Close ends all runs.

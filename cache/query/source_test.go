@@ -71,8 +71,13 @@ func TestAnswersEndWithTheirSource(t *testing.T) {
 	equal(t, "with the folder away", fmt.Sprint(result, report.Stale), "{\"n\":2}\ntrue")
 	must(t, os.Rename(f.config.Source+".away", f.config.Source))
 
-	f.config.Source += "/missing"
+	f.config.Source += "/other"
+	if _, err := Open(f.tree, "db", f.config); err == nil || !strings.Contains(err.Error(), "/other") {
+		t.Errorf("a folder that was never there: %v", err)
+	}
+	must(t, os.Mkdir(f.config.Source, 0o700))
 	f.restart()
+	must(t, os.Remove(f.config.Source))
 	if result, _, err := f.tryRead(t.Context(), resultOf("b")); err == nil || errors.Is(err, syscall.ENOENT) {
 		t.Errorf("another source under the same name gave %q, %v", result, err)
 	}
@@ -114,10 +119,35 @@ func TestPinsHoldTheAnswersThatAResultUses(t *testing.T) {
 	equal(t, "state", fmt.Sprint(state, pinned, err), "absent false <nil>")
 }
 
+func TestEvictingTakesTheAnswersOfDeletedFiles(t *testing.T) {
+	f := newFixture(t, numbers(10, 0))
+	f.want("all", `{}`, "miss")
+	must(t, f.tree.Unlink(f.home(), "all.json"))
+	f.want("q", between(1, 2), "all.json")
+	must(t, f.Evict(t.Context(), resultOf("q")))
+	f.want("q", between(1, 2), "miss")
+}
+
+func TestAfterSilenceAStaleHitDoesNotAsk(t *testing.T) {
+	f := newFixture(t, numbers(10, 0), func(f *fixture) { f.config.TTL = 0 })
+	f.want("a", `{}`, "miss")
+	db := &gated{database: f.db, gate: make(chan struct{})}
+	f.db, f.collections.db = db, db
+	f.silence.Store(new(errUnavailable))
+	f.want("a", `{}`, "a.json")
+	equal(t, "stale, and queries", fmt.Sprint(f.report("a").Stale, db.asked.Load()), "true 0")
+	close(db.gate)
+	must(t, f.collections.refresh(t.Context()))
+	for f.silence.Load() != nil {
+		f.ask("a", `{}`)
+	}
+	equal(t, "stale, and queries", fmt.Sprint(f.report("a").Stale, db.asked.Load()), "false 1")
+}
+
 func TestConcurrentOpensShareOneRun(t *testing.T) {
 	const openers = 8
 	all := numbers(500, 0)
-	f := newFixture(t, all, func(f *fixture) { f.config.TTL = 0 })
+	f := newSharedFixture(t, all, func(f *fixture) { f.config.TTL = 0 })
 	db := &gated{database: f.db, gate: make(chan struct{})}
 	f.db = db
 	f.save("a", `{}`)

@@ -33,7 +33,7 @@ type Proxy struct {
 	open     map[net.Conn]bool
 	commands map[string]int
 	failAt   string
-	canned   map[string]bson.Raw
+	canned   map[string][]bson.Raw
 }
 
 func startProxy(t testing.TB, target string) *Proxy {
@@ -42,7 +42,7 @@ func startProxy(t testing.TB, target string) *Proxy {
 	if err != nil {
 		t.Fatal(err)
 	}
-	p := &Proxy{listener: listener, target: target, open: map[net.Conn]bool{}, commands: map[string]int{}, canned: map[string]bson.Raw{}}
+	p := &Proxy{listener: listener, target: target, open: map[net.Conn]bool{}, commands: map[string]int{}, canned: map[string][]bson.Raw{}}
 	var running sync.WaitGroup
 	running.Go(func() {
 		for {
@@ -87,21 +87,24 @@ func (p *Proxy) DownAt(command string) {
 	p.failAt = command
 }
 
-// Answer makes the proxy reply to a command itself, for what FerretDB lacks, such as views.
-func (p *Proxy) Answer(command string, reply bson.Raw) {
+// Answer makes the proxy reply to a command itself, for what FerretDB lacks, such as views. The last reply is repeated.
+func (p *Proxy) Answer(command string, replies ...bson.Raw) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.canned[command] = reply
+	p.canned[command] = replies
 }
 
 // replyTo returns nil for a request that is the server's to answer.
 func (p *Proxy) replyTo(request []byte) []byte {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	body := p.canned[commandOf(request)]
-	if body == nil {
+	command := commandOf(request)
+	replies := p.canned[command]
+	if len(replies) == 0 {
 		return nil
 	}
+	body := replies[0]
+	p.canned[command] = replies[min(1, len(replies)-1):]
 	// The length, an ID, the request's ID, the op code, the flags and the section's kind.
 	head := make([]byte, 16+4+1)
 	binary.LittleEndian.PutUint32(head, uint32(len(head)+len(body)))

@@ -4,12 +4,15 @@ import (
 	"bufio"
 	"fmt"
 	"os"
+	"slices"
+	"strings"
 	"testing"
 	"time"
 
 	"go.mongodb.org/mongo-driver/v2/bson"
 
 	h "github.com/larderfs/larder/test/harness"
+	"github.com/larderfs/larder/test/mongotest"
 )
 
 // A hit is timed from open to the last byte, and is new to the kernel's cache.
@@ -70,14 +73,28 @@ func BenchmarkHitAmong10000Answers(b *testing.B) {
 func BenchmarkMillionDocuments(b *testing.B) {
 	const count, memory = 1_000_000, 64 * h.MiB
 	all := listings(count)
-	for _, c := range []struct{ name, maxSize, text string }{
-		{"streamed", "8MiB", `{}`},
-		{"kept", "10GiB", `{}`},
-		{"sorted", "10GiB", `{filter: {}, sort: {price: -1}}`},
-		{"sorted-and-streamed", "8MiB", `{filter: {}, sort: {price: -1}}`},
+	onScriptedServer := func(b *testing.B, flags ...string) folder { // FerretDB would take minutes to load
+		const batchSize = 10_000
+		server, documents := mongotest.Start(b), strings.Join(all[:batchSize], ",")
+		server.Insert("c", all[0])
+		server.Answer("find", batch(b, "firstBatch", 1, documents))
+		middle := slices.Repeat([]bson.Raw{batch(b, "nextBatch", 1, documents)}, count/batchSize-2)
+		server.Answer("getMore", append(middle, batch(b, "nextBatch", 0, documents))...)
+		return in(h.Start(b, append(flags, "--queries", "db="+server.URI())...), "c")
+	}
+	onExport := func(b *testing.B, flags ...string) folder { return onExports(b, all, flags...) }
+	for _, c := range []struct {
+		name, maxSize, text string
+		start               func(*testing.B, ...string) folder
+	}{
+		{"streamed-from-a-server", "8MiB", `{}`, onScriptedServer},
+		{"streamed", "8MiB", `{}`, onExport},
+		{"kept", "10GiB", `{}`, onExport},
+		{"sorted", "10GiB", `{filter: {}, sort: {price: -1}}`, onExport},
+		{"sorted-and-streamed", "8MiB", `{filter: {}, sort: {price: -1}}`, onExport},
 	} {
 		b.Run(c.name, func(b *testing.B) {
-			f := onExports(b, all, "--max-size", c.maxSize, "--memory", fmt.Sprint(memory))
+			f := c.start(b, "--max-size", c.maxSize, "--memory", fmt.Sprint(memory))
 			f.save("q", c.text)
 			peak, start := h.Peak(b, f.Memory), time.Now()
 			file, err := os.Open(f.path("q.result.jsonl"))

@@ -93,8 +93,11 @@ func TestWhatTheServerIsAskedAndWhatIsNot(t *testing.T) {
 	h.Equal(t, "queries sent", server.Queries(), sent)
 }
 
-func reply(t *testing.T, batch string) (raw bson.Raw) {
-	text := `{"cursor": {"id": {"$numberLong": "0"}, "ns": "db.c", "firstBatch": [` + batch + `]}, "ok": 1}`
+func reply(t testing.TB, documents string) bson.Raw { return batch(t, "firstBatch", 0, documents) }
+
+// batch is the last if the cursor is 0.
+func batch(t testing.TB, kind string, cursor int, documents string) (raw bson.Raw) {
+	text := fmt.Sprintf(`{"cursor": {"id": {"$numberLong": "%d"}, "ns": "db.c", %q: [%s]}, "ok": 1}`, cursor, kind, documents)
 	h.Check(t, bson.UnmarshalExtJSON([]byte(text), false, &raw))
 	return raw
 }

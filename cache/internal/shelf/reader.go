@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"slices"
 	"syscall"
 
 	"github.com/larderfs/larder/cache/internal/codec"
@@ -72,7 +73,10 @@ func (r *Reader) dropIfDamaged(err error) error {
 	if !errors.Is(err, codec.ErrDamaged) {
 		return err
 	}
-	_ = r.store.deleteIf(r.key, func(now entry) bool { return r.isStill(&now) }) // else the next read finds it damaged too
+	isSame := func(now entry) bool { // a new note gives the same content another label
+		return r.isStill(&now) || (len(now.content) > 0 && slices.Equal(now.content, r.entry.content))
+	}
+	_ = r.store.deleteIf(r.key, isSame) // else the next read finds it damaged too
 	return ErrNotKept
 }
 

@@ -20,6 +20,9 @@ func firstTwoBytes(dst []byte, doc bson.Raw) ([]byte, error) {
 }
 
 func TestSortIsStableWhateverTheRoom(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it has one user")
+	}
 	noise := rand.NewChaCha8([32]byte{})
 	docs := make([]bson.Raw, 12_000)
 	for i := range docs {

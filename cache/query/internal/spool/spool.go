@@ -104,6 +104,11 @@ func (s *Spool) spare() int64 {
 
 // Keep stores the content as an item, if it fits. If it does not, the spool can still be read.
 func (s *Spool) Keep(note []byte) bool {
+	for len(s.blocks) > 0 && s.mayStore() { // once compressed, more may fit than spare allows for
+		if s.storeBlock() != nil {
+			return false
+		}
+	}
 	if s.spare() < 0 {
 		return false
 	}
