@@ -15,7 +15,7 @@ depends: [fuse3]
 recommends: [ca-certificates]
 contents:
   - { src: larder, dst: /usr/bin/larder, file_info: { mode: 0755 } }
-  - { src: ../bin/larder, dst: /usr/sbin/mount.fuse.larder, type: symlink }
+  - { src: ../bin/larder, dst: /usr/sbin/mount.fuse.larder, type: symlink, file_info: { mode: 0777 } }
   - { src: system.service, dst: /usr/lib/systemd/system/larder@.service }
   - { src: user.service, dst: /usr/lib/systemd/user/larder@.service }
   - { dst: /etc/larder, type: dir }
