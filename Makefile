@@ -1,6 +1,8 @@
 MOUNT ?= ./mnt
 REMOTE ?= $(patsubst %/,%,$(MOUNT))-remote
 LISTINGS = $(MOUNT)/queries/example/listings
+SOAK ?= 20m
+SEED ?= 0
 
 LINT_VERSION := v2.15.0
 LINT := bin/golangci-lint-$(LINT_VERSION)
@@ -9,9 +11,9 @@ NFPM := bin/nfpm-$(NFPM_VERSION)
 # $(NEED) TOOL:PACKAGE... installs what is missing, or names the package.
 NEED := sh .ci/need
 # Lists the test packages that embed FerretDB, which takes many minutes to build with the race detector.
-WITH_FERRETDB := go list -f '{{.ImportPath}} {{.TestImports}} {{.XTestImports}}' ./... | grep test/mongotest | cut -d' ' -f1
+WITH_FERRETDB := go list -f '{{.ImportPath}} {{.TestImports}} {{.XTestImports}}' ./... | grep test/mongotest | grep -v '/soak ' | cut -d' ' -f1
 
-.PHONY: build run test test-mounts test-rest lint bench dist test-install posix
+.PHONY: build run test test-mounts test-rest lint bench dist test-install posix soak
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/larder ./cmd/larder
@@ -47,7 +49,7 @@ test-mounts:
 test-rest:
 	CGO_ENABLED=0 go test -timeout 15m ./...
 	CGO_ENABLED=1 go test -race -short -timeout 15m ./...
-	cd test && CGO_ENABLED=1 go test -race -count 1 -timeout 15m -p 1 $$(go list ./... | grep -v '/test$$' | grep -vxF "$$($(WITH_FERRETDB))")
+	cd test && CGO_ENABLED=1 go test -race -count 1 -timeout 15m -p 1 $$(go list ./... | grep -Ev '/(test|soak|install)$$' | grep -vxF "$$($(WITH_FERRETDB))")
 	cd test && go test -count 1 -timeout 15m $$($(WITH_FERRETDB))
 
 lint: $(LINT)
@@ -87,3 +89,7 @@ posix:
 	@[ -n "$(PJDFSTEST)" ] || { echo "Name a built copy of pjdfstest: make posix PJDFSTEST=DIR" >&2; exit 2; }
 	@$(NEED) prove:perl openssl:openssl
 	suite=$$(cd "$(PJDFSTEST)" && pwd) && cd test/posix && LARDER_TEST_PJDFSTEST="$$suite" go test -count 1 -timeout 70m -v -run Pjdfstest
+
+# SOAK=3m shortens it. SEED=N repeats the choices of an earlier run.
+soak:
+	cd test/soak && go test -count 1 -timeout 0 -v -soak $(SOAK) -seed $(SEED)

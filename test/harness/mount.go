@@ -184,3 +184,11 @@ func (m *Mount) CPU() time.Duration {
 	Check(m.T, err)
 	return time.Duration(user+system) * 10 * time.Millisecond
 }
+
+// Descriptors is how many the daemon has open.
+func (m *Mount) Descriptors() (total int) {
+	for _, count := range m.daemon.descriptors() {
+		total += count
+	}
+	return total
+}
