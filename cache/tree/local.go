@@ -7,6 +7,7 @@ import (
 
 	"github.com/larderfs/larder/cache/internal/pack"
 	"github.com/larderfs/larder/cache/internal/record"
+	"github.com/larderfs/larder/cache/internal/space"
 )
 
 // Progress is told how many of a job's bytes are done. It must not block, and may be nil.
@@ -162,27 +163,48 @@ func (t *Tree) checkFits(bytes int64) error {
 	return nil
 }
 
+// warm tries more than once, because writers and readers meanwhile may take the room.
 func (t *Tree) warm(ctx context.Context, blocks pack.Blocks, progress Progress) error {
-	var absent []pack.Range
-	var total int64
+	const tries = 3
+	for try := 0; ; try++ {
+		absent, total, err := t.absentOf(blocks)
+		if err != nil || total == 0 {
+			return err
+		} else if try == tries {
+			return t.full(total)
+		}
+		if err := t.awaitRoomFor(ctx, absent); err != nil {
+			return err
+		}
+		if err := t.remote.Warm(ctx, absent, newCounter(progress, total).add); err != nil {
+			return err
+		}
+	}
+}
+
+func (t *Tree) absentOf(blocks pack.Blocks) (absent []pack.Range, total int64, err error) {
 	for _, r := range blocks.Ranges() {
 		t.packs.Use(r, false) // so that the rest does not push it out
 		if r, holds, err := t.clip(r); err != nil {
-			return err
+			return nil, 0, err
 		} else if !holds {
 			absent, total = append(absent, r), total+r.End-r.Start
 		}
 	}
-	counter := newCounter(progress, total)
-	if err := t.remote.Warm(ctx, absent, counter.add); err != nil {
+	return absent, total, nil
+}
+
+// awaitRoomFor waits for uploads if unsent data fills the cache. A fetch by itself keeps only what fits at once.
+func (t *Tree) awaitRoomFor(ctx context.Context, ranges []pack.Range) error {
+	if unsent, err := t.unsentData(); err != nil || unsent == 0 || t.options.ReadOnly {
 		return err
 	}
-	for _, r := range absent {
-		if _, holds, err := t.clip(r); err != nil || !holds {
-			return errors.Join(err, t.full(total))
-		}
+	held, all := t.heldOf(ranges)
+	room := int64(all-held) * pack.BlockSize
+	if t.take(ctx, room, space.Growth) == nil { // else what does fit is still worth fetching
+		t.ledger.Add(-room)
 	}
-	return nil
+	return ctx.Err()
 }
 
 // clip ends a range of blocks where its pack does, and says whether there is nothing of it to fetch.

@@ -5,6 +5,7 @@ import (
 	"os"
 	"strings"
 	"testing"
+	"time"
 
 	h "github.com/larderfs/larder/test/harness"
 )
@@ -68,6 +69,18 @@ func TestPinThatCannotFitIsRefusedWithTheSizes(t *testing.T) {
 	wantRefused("pin", "second", 14)
 	h.WantXattr(t, m.Path("large"), "user.larder.pinned", "0")
 	h.WantXattr(t, m.Path("second"), "user.larder.pinned", "0")
+}
+
+func TestFetchingWaitsForUploadsThatHoldItsRoom(t *testing.T) {
+	for _, command := range []string{"warm", "pin"} {
+		m, server := startReleaseOnS3(t)
+		putAbsent(m, 7*h.MiB, "wanted")
+		gate := holdRequests(server, isPackUpload, 0)
+		put(m, 8*h.MiB, "unsent")
+		time.AfterFunc(time.Second, gate.open)
+		onPaths(m, command, "wanted").Want(t, 0)
+		wantState(m, "cached", "wanted")
+	}
 }
 
 func TestWarmEvictAndTheStateOfAFile(t *testing.T) {
