@@ -68,7 +68,7 @@ func folderObject(name string, info fs.FileInfo) (Object, error) {
 	if !ok || !info.Mode().IsRegular() {
 		return Object{}, ErrNotFound
 	}
-	changed := time.Unix(stat.Ctim.Unix())
+	changed := changeTime(stat)
 	if age := time.Since(changed); age >= 0 && age < clockTick {
 		time.Sleep(clockTick - age) // so that any write after a read has another stamp
 	}
