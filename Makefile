@@ -22,7 +22,7 @@ build:
 run: build
 	@[ "$$(id -u)" = 0 ] || $(NEED) fusermount3:fuse3
 	@if bin/larder status "$(MOUNT)/.larder/status.json" >/dev/null 2>&1; \
-	then echo "Already mounted: $(MOUNT)"; else bin/larder mount "$(MOUNT)" --remote "$(REMOTE)"; fi
+	then echo "Already mounted: $(MOUNT)"; else bin/larder mount "$(MOUNT)" --remote "$(REMOTE)" --config examples/larder.toml; fi
 	@for file in examples/listings/queries/*; do \
 		[ ! -d "$(LISTINGS)" ] || [ -e "$(LISTINGS)/$${file##*/}" ] || cp "$$file" "$(LISTINGS)/"; done
 	@printf '%s\n' '' 'Try:' \
@@ -30,6 +30,9 @@ run: build
 		'  bin/larder evict "$(MOUNT)/README.md"     # now only the remote holds it, encrypted' \
 		'  bin/larder status "$(MOUNT)/README.md"' \
 		'  cat "$(MOUNT)/README.md"                  # fetched again' \
+		'  ls "$(MOUNT)/pages/cards"' \
+		'  cat "$(MOUNT)/pages/cards/0001.json"' \
+		'  bin/larder query "$(LISTINGS)" all.txt' \
 		'  bin/larder status "$(MOUNT)"' \
 		'Unmount:' \
 		'  bin/larder unmount "$(MOUNT)"'
