@@ -69,8 +69,9 @@ func (s *syncer) survey(spans []span) error {
 // mend compares each range's count with the source's, and halves those that
 // are off until they are small enough to fetch. It reports whether all agreed.
 func (s *syncer) mend() (agreed bool, err error) {
-	spans, stale, err := s.firstSpans()
-	agreed, digest := true, s.ledger.digest
+	var stale []span
+	agreed = true
+	spans, err := s.firstSpans()
 	for err == nil && len(spans) > 0 {
 		if err = s.survey(spans); err != nil {
 			break
@@ -99,8 +100,7 @@ func (s *syncer) mend() (agreed bool, err error) {
 		return false, err
 	}
 	slices.SortFunc(stale, func(a, b span) int { return compareStarts(a.after.time, b.after.time) })
-	err = s.refetch(stale)
-	return agreed && digest == s.ledger.digest, err
+	return agreed, s.refetch(stale)
 }
 
 // maxSpans keeps their samples within memory.
@@ -116,41 +116,18 @@ func compareStarts(a, b *Time) int {
 	return a.Compare(*b)
 }
 
-// firstSpans are the ranges, with the source's counts. The greatest time gets a span of its own: an item
-// that was modified within that same instant has not left its range. If few items share it, they are fetched again.
-func (s *syncer) firstSpans() (spans, stale []span, err error) {
-	var before *entry
-	ties := 0
-	err = s.ledger.each(func(e entry) error {
-		if e.modified == s.last.at {
-			ties++
-		} else if before == nil || e.modified.compare(before.modified) > 0 {
-			before = new(e)
-		}
-		return nil
-	})
-	var times []*Time
-	for _, r := range s.before.Ranges {
-		if s.ledger.held != nil && r.To.Compare(*s.last) < 0 {
-			times = append(times, &r.To)
-		}
-	}
-	if err == nil && before != nil && (len(times) == 0 || times[len(times)-1].at.compare(before.modified) < 0) {
-		var t *Time
-		t, err = s.timeOf(*before)
-		times = append(times, t)
-	}
-	if ties > fewItems {
-		times = append(times, nil)
-	}
+// firstSpans are the ranges, with the source's counts. The last has no end, so its count is the total.
+func (s *syncer) firstSpans() (spans []span, err error) {
+	slices.SortFunc(s.edges, Time.Compare)
+	s.edges = slices.CompactFunc(s.edges, func(a, b Time) bool { return a.at == b.at })
 	var after bound
-	for i := 0; err == nil && i < len(times); i++ {
-		until := bound{time: times[i]}
+	for i := 0; err == nil && i <= len(s.edges); i++ {
+		var until bound
+		if i < len(s.edges) {
+			until.time = new(s.edges[i])
+		}
 		until.count, err = s.count(until.time)
 		spans, after = append(spans, span{after: after, until: until}), until
 	}
-	if ties <= fewItems {
-		stale = []span{{after: after}}
-	}
-	return spans, stale, err
+	return spans, err
 }

@@ -113,6 +113,10 @@ type syncer struct {
 	ledger *ledger
 	// last is the greatest time that was ever received, or nil.
 	last *Time
+	// edges are the times up to which the source is asked for its count.
+	edges []Time
+	// shifted says that a scan of this round may have missed items.
+	shifted bool
 	// noticed is a misfit that does no harm.
 	noticed error
 }

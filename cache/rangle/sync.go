@@ -16,27 +16,29 @@ const maxRounds = 4
 //
 // An item that is modified meanwhile leaves its range and turns up at the end, so every mending is followed by a fetch of the end.
 func (s *syncer) byRanges() error {
-	if _, err := s.fetchNewer(); err != nil {
+	for _, r := range s.before.Ranges {
+		if s.last != nil && r.To.Compare(*s.last) < 0 {
+			s.edges = append(s.edges, r.To)
+		}
+	}
+	if _, err := s.fetchNewer(); err != nil || s.last == nil || s.ledger.held == nil && !s.Source.Filters() {
 		return err
 	}
-	if s.last == nil || s.ledger.held == nil && !s.Source.Filters() {
-		return nil
-	}
 	changing := false
-	for round := range maxRounds {
-		agreed, err := s.mend()
-		if err != nil || agreed && round == 0 {
+	for range maxRounds {
+		s.shifted = false
+		if agreed, err := s.mend(); err != nil || agreed {
 			return err
 		}
 		newer, err := s.fetchNewer()
 		if err != nil {
 			return err
 		}
-		total, err := s.count(nil)
-		if err != nil || agreed && total == s.ledger.live {
-			return err
+		if changing = changing || newer > 0; newer == 0 && !s.shifted {
+			if total, err := s.count(nil); err != nil || total == s.ledger.live {
+				return err
+			}
 		}
-		changing = changing || newer > 0
 	}
 	if changing {
 		return nil
@@ -45,14 +47,51 @@ func (s *syncer) byRanges() error {
 }
 
 func (s *syncer) fetchNewer() (count int, err error) {
-	count, err = s.fetch(s.last, nil)
+	last := s.last
+	count, err = s.fetch(last, nil)
 	if errors.Is(err, ErrShifted) && s.Source.Filters() {
-		err = nil // the counts will show what was missed
+		s.shifted, err = true, nil // the counts will show what was missed
 	}
-	if err != nil {
-		return 0, err
+	if err == nil {
+		err = s.ledger.dropCopies()
 	}
-	return count, s.ledger.dropCopies()
+	if err == nil && last != nil {
+		err = s.watchTies(last)
+	}
+	return count, err
+}
+
+// watchTies is for an item that was modified in the very instant of the last time, after that was read: it is neither newer,
+// nor has it left its range. If few items share the instant they are fetched again, and otherwise it gets a count of its own.
+func (s *syncer) watchTies(last *Time) error {
+	var earlier *entry
+	ties := 0
+	err := s.ledger.each(func(e entry) error {
+		if order := e.modified.compare(last.at); order == 0 {
+			ties++
+		} else if order < 0 && (earlier == nil || e.modified.compare(earlier.modified) > 0) {
+			earlier = new(e)
+		}
+		return nil
+	})
+	var before *Time
+	if err == nil && earlier != nil {
+		before, err = s.timeOf(*earlier)
+	}
+	switch {
+	case err != nil:
+		return err
+	case ties <= fewItems:
+		// If some have gone, a count tells whether they were deleted, or the upper bound is not inclusive.
+		live := s.ledger.live
+		if err := s.refetch([]span{{after: bound{time: before}, until: bound{time: last}}}); err != nil || s.ledger.live >= live {
+			return err
+		}
+	case before != nil:
+		s.edges = append(s.edges, *before)
+	}
+	s.edges = append(s.edges, *last)
+	return nil
 }
 
 func (s *syncer) count(until *Time) (int, error) {
@@ -134,7 +173,7 @@ func (s *syncer) refetch(spans []span) error {
 	for _, stale := range spans {
 		if err == nil {
 			if _, err = s.fetch(stale.after.time, stale.until.time); errors.Is(err, ErrShifted) {
-				err = nil // the next round counts again
+				s.shifted, err = true, nil // the next round counts again
 			}
 		}
 	}

@@ -59,7 +59,7 @@ func (w *walk) follow(want want) (batch, error) {
 	}
 	b := batch{List: r.List, start: w.position, end: w.position + len(r.items), items: r.items}
 	if b.last = r.next == "" || r.next == w.next && len(r.items) == 0; b.last {
-		return b, w.checkChainEnd(b)
+		return b, w.checkChainEnd(b, r)
 	}
 	if err := w.checkProgress(r); err != nil {
 		return b, err
@@ -92,9 +92,20 @@ func (w *walk) askNext(want want) (reply, error) {
 }
 
 // checkChainEnd refuses a first reply that is not the whole list, yet does not say what follows.
-func (w *walk) checkChainEnd(b batch) error {
-	if b.start == 0 && b.Total > b.end {
-		return fmt.Errorf("the reply holds %d of %d items and does not say what follows; change `next` or `style`", b.end, b.Total)
+func (w *walk) checkChainEnd(b batch, r reply) error {
+	if b.start > 0 {
+		return nil
+	}
+	goesOn := b.Total > b.end || w.Next != "" && !lookUp(r.body, w.Next).Exists() && usualNext(r.body) != ""
+	if b.Total == Unknown && !goesOn && r.asked == w.address("", b.end).String() {
+		more, err := w.ask(w.address("", b.end+1))
+		if err != nil && !isRefusal(err) {
+			return err
+		}
+		goesOn = len(more.items) > b.end
+	}
+	if goesOn {
+		return errors.New("the first reply is only a part of the list, and does not say what follows; change `next` or `style`")
 	}
 	return nil
 }

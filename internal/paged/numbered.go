@@ -64,11 +64,10 @@ func (w *walk) choose(want want) (start, size int) {
 	if w.plan.Fixed != 0 {
 		return start, size
 	}
-	waste := 1
+	waste, best := 1, 0
 	if want.overlap {
-		waste = 4
+		waste, best = 24, math.MinInt
 	}
-	best := 0
 	for s := want.step; s <= min(most, wanted+unit); s += want.step {
 		first := from - from%s
 		gain := min(first+s, want.at+wanted) - want.at

@@ -231,17 +231,21 @@ func (a *api) findNext(r *reply, header http.Header) (err error) {
 	return nil
 }
 
+func usualNext(body string) string {
+	for _, path := range nextPaths {
+		if next := lookUp(body, path); next.Type == gjson.String {
+			return next.Str
+		}
+	}
+	return ""
+}
+
 func (a *api) nextInBody(body string) (string, error) {
 	if Field(body, "has_more") == "false" || Field(body, "hasMore") == "false" {
 		return "", nil
 	}
 	if a.Next == "" {
-		for _, path := range nextPaths {
-			if next := lookUp(body, path); next.Type == gjson.String {
-				return next.Str, nil
-			}
-		}
-		return "", nil
+		return usualNext(body), nil
 	}
 	switch next := lookUp(body, a.Next); next.Type {
 	case gjson.String:

@@ -229,8 +229,9 @@ func (w *walk) note(r reply) {
 	if len(r.items) > 0 {
 		w.itemBytes = len(r.body) / len(r.items)
 	}
-	// A reply with no items often has no total either, and some chains give it only once.
-	tells := !w.isFiltered() && (r.Total != Unknown || len(r.items) > 0 && w.position == 0 && !w.isWhole())
+	// A reply with no items often has no total either, and some servers give it only with the first.
+	neverCounted := w.latest.Asked.IsZero() || w.latest.Total == Unknown
+	tells := !w.isFiltered() && (r.Total != Unknown || len(r.items) > 0 && neverCounted && w.plan.Style != Whole)
 	if tells {
 		w.latest = r.List
 	}
@@ -240,8 +241,6 @@ func (w *walk) note(r reply) {
 		w.Saw(r.List)
 	}
 }
-
-func (w *walk) isWhole() bool { return w.plan.Style == Whole }
 
 // isRefusal says that the server may only mean that there is no such page.
 func isRefusal(err error) bool {

@@ -241,11 +241,22 @@ func TestABadReplyNamesItsCauseAndIsNeverCached(t *testing.T) {
 	}
 }
 
-func TestACursorThatIsIgnoredIsAnError(t *testing.T) {
-	s := serve(t, 1000, quirks{style: "cursor", noTotal: true})
-	c := s.settings()
-	c.PageParam = "page"
-	open(t, newTree(t, tree.Options{}), c).wantFailure("items.jsonl", "`page-param`")
+func TestAChainThatIsDescribedWronglyIsNotCutShort(t *testing.T) {
+	store := newTree(t, tree.Options{})
+	for setting, c := range map[string]struct {
+		style  string
+		change func(*pages.Config)
+	}{
+		"`page-param`": {"cursor", func(c *pages.Config) { c.PageParam = "page" }},
+		"`next`":       {"cursor", func(c *pages.Config) { c.Next = "meta.after" }},
+		"`style`":      {"", func(c *pages.Config) { c.Style = "link" }},
+	} {
+		t.Run(setting, func(t *testing.T) {
+			config := serve(t, 1000, quirks{style: c.style, noTotal: true}).settings()
+			c.change(&config)
+			open(t, store, config).wantFailure("items.jsonl", setting)
+		})
+	}
 }
 
 func TestHeadersStayWithTheSourcesHost(t *testing.T) {

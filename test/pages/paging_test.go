@@ -139,6 +139,16 @@ func TestAListLargerThanTheCacheIsServedWithinTheLimit(t *testing.T) {
 	m.Larder("warm", m.Path("pages/cards/items.jsonl")).Want(t, 1, "--max-size")
 }
 
+func TestAReadOnlyMountServesPages(t *testing.T) {
+	s := serve(t, 300, quirks{})
+	m, f := mount(t, s.url, `policy = "forward"`)
+	f.turn(s, 1)
+	m.Remount("--read-only")
+	f.turn(s, upTo(1, 25)...)
+	f.wantMirror(s.items())
+	h.Equal(t, "last error", m.Status().LastError, "")
+}
+
 func TestTheExampleCardsCanBeRead(t *testing.T) {
 	config, err := filepath.Abs("../../examples/larder.toml")
 	h.Check(t, err)

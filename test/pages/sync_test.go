@@ -52,6 +52,7 @@ func TestChangesThatNoNewerTimeShowsAreFoundByCounts(t *testing.T) {
 		"a tie with the last":        func(s *server) { s.cards = append(s.cards, card{9999, s.clock}) },
 		"a tie with a boundary":      func(s *server) { s.cards = append(s.cards, card{9999, 2000}) },
 		"raised to the last":         func(s *server) { s.cards[2003].modified = s.clock },
+		"raised, then a newer one":   func(s *server) { s.cards[2003].modified = s.clock; s.add() },
 		"before the first":           func(s *server) { s.cards = append(s.cards, card{9999, -5}) },
 		"in and out of other ranges": func(s *server) { s.cards[5] = card{9999, 2002} },
 	} {
