@@ -45,7 +45,7 @@ func (w *walk) follow(want want) (batch, error) {
 		w.restartChain(w.stopBefore(want.at))
 	}
 	r, err := w.askNext(want)
-	if w.resumed && (isRefusal(err) || err == nil && r.Total != Unknown && r.Total != w.stop.list.Total) {
+	if w.resumed && (isRefusal(err) || err == nil && r.Total != Unknown && r.Total != w.list.Total) {
 		// The cursor has expired, or its position is that of an older list.
 		w.leaveStop(stop{})
 		w.restartChain(stop{})
@@ -55,7 +55,7 @@ func (w *walk) follow(want want) (batch, error) {
 		return batch{}, err
 	}
 	if r.Total == Unknown && w.position > 0 {
-		r.Total = w.stop.list.Total
+		r.Total = w.list.Total
 	}
 	b := batch{List: r.List, start: w.position, end: w.position + len(r.items), items: r.items}
 	if b.last = r.next == "" || r.next == w.next && len(r.items) == 0; b.last {
