@@ -169,7 +169,8 @@ func (s *Shelf) Room() int64 {
 		return 0
 	}
 	unclean, pinned := t.packs.Kept()
-	room := t.ledger.Free(space.Growth) + t.shelves.Evictable() + t.packs.Footprint() - unclean - pinned
+	room := t.shelves.Evictable()
+	room += t.ledger.Free(space.Growth) + t.packs.Footprint() - unclean - pinned
 	return min(max(room-room/16-4*pack.BlockSize, 0), shelf.MaxSize)
 }
 

@@ -189,3 +189,38 @@ func readWhole(shelf *Shelf, key string) error {
 	}
 	return err
 }
+
+func TestRoomFollowsPinsAtOnce(t *testing.T) {
+	s := newStore(t, Options{MaxSize: 16 * mib})
+	empty := s.Shelf("a").Room()
+	must(t, s.Shelf("a").Put("large", nil, noise(1, 6*mib)))
+	must(t, s.Shelf("a").SetPinned("large", true))
+	s.reopen()
+	if room := s.Shelf("a").Room(); room > empty-5*mib {
+		t.Errorf("after a restart a pin leaves %d of %d bytes", room, empty)
+	}
+	must(t, s.Reclaim())
+	must(t, s.Shelf("a").SetPinned("large", false))
+	if room := s.Shelf("a").Room(); room < empty-mib {
+		t.Errorf("with no pin there are %d of %d bytes", room, empty)
+	}
+}
+
+func TestSyncedItemsSurviveAPowerCut(t *testing.T) {
+	for name, makeDurable := range map[string]func(*Tree) error{"Sync": (*Tree).Sync, "Close": (*Tree).Close} {
+		t.Run(name, func(t *testing.T) {
+			s, dir := newStore(t, Options{}), filepath.Join(t.TempDir(), "cut")
+			must(t, s.Shelf("a").Put("pinned", []byte("note"), noise(1, mib)))
+			must(t, s.Shelf("a").SetPinned("pinned", true))
+			must(t, makeDurable(s.Tree))
+			must(t, s.sim.Cut(dir, func(string) bool { return false }))
+			if name == "Close" {
+				s.open()
+			}
+			after, err := openDir(dir, Options{})
+			must(t, err)
+			defer after.Close()
+			wantItem(t, after.Shelf("a"), "pinned", "note", noise(1, mib))
+		})
+	}
+}

@@ -114,6 +114,7 @@ func (t *Tree) Sync() error {
 	if t.untouched() {
 		return nil
 	}
+	t.report(t.shelves.Sync()) // for the sake of pins; a failure loses none of the user's own
 	return t.note(errors.Join(t.flushAll(), t.saveUses(), t.index.Sync()))
 }
 
@@ -144,7 +145,7 @@ func (t *Tree) Close() error {
 	defer t.roomMu.Unlock()
 	if t.index.Writable() == nil {
 		// Whatever of this fails loses nothing, and is done after the next start.
-		t.report(errors.Join(t.saveUses(), t.purgeOrphans(true), t.dropDeadPacks()))
+		t.report(errors.Join(t.saveUses(), t.purgeOrphans(true), t.dropDeadPacks(), t.shelves.Sync()))
 	}
 	err = errors.Join(err, t.index.Close())
 	t.packs.Close()

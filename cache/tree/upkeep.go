@@ -44,7 +44,7 @@ func (t *Tree) keepDurable() {
 		case <-t.syncWish:
 			t.report(t.index.Sync())
 		case <-ticker.C:
-			t.report(errors.Join(t.shelves.Packs.Sync(), t.index.Sync()))
+			t.report(errors.Join(t.shelves.Sync(), t.index.Sync()))
 		}
 	}
 }

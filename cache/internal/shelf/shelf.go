@@ -45,6 +45,8 @@ type Store struct {
 	// pinsKnown is false until the first sweep, and after an item has lost its pin.
 	pinsKnown atomic.Bool
 
+	syncing sync.Mutex
+
 	// mu is held while blocks are dropped, and while an item is checked and held.
 	// It is taken before the index, and never held while taking room.
 	mu     sync.Mutex
@@ -58,6 +60,13 @@ type hold struct{ ranges []pack.Range }
 // New returns a store that has yet to be swept.
 func New(parts Parts) *Store {
 	return &Store{Parts: parts, holds: map[*hold]bool{}, pinned: pack.Blocks{}}
+}
+
+// Sync makes the content of all items durable. Their records are the index's.
+func (s *Store) Sync() error {
+	s.syncing.Lock()
+	defer s.syncing.Unlock()
+	return s.Packs.Sync()
 }
 
 func (s *Store) release(h *hold) {

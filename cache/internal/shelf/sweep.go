@@ -8,10 +8,13 @@ import (
 // Pinned is the room that pinned items take.
 func (s *Store) Pinned() int64 { return s.pinnedBytes.Load() }
 
-// Evictable is about the room that eviction can free.
+// Evictable is about the room that eviction can free. It may free some itself.
 func (s *Store) Evictable() int64 {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if !s.pinsKnown.Load() {
+		_ = s.sweep() // without it, this is a rougher guess
+	}
 	return max(0, s.Packs.Footprint()-s.kept().Size())
 }
 
