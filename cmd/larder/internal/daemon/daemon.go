@@ -5,6 +5,8 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"io"
+	"log"
 	"log/slog"
 	"os"
 	"os/signal"
@@ -66,6 +68,7 @@ func Run(job Job, ready Ready) error {
 	if err := errors.Join(unix.Setrlimit(unix.RLIMIT_CORE, &unix.Rlimit{}), os.Chdir("/")); err != nil {
 		return err
 	}
+	log.SetOutput(io.Discard) // net/http prints there what a server sent unasked, and a service's output is kept on disk
 	s := job.Settings
 	debug.SetMemoryLimit(s.Memory + runtimeAllowance)
 	logFile := newLogFile(job.LogFile(), tree.SideRoom(s.MaxSize))
