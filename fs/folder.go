@@ -9,12 +9,11 @@ import (
 	"github.com/larderfs/larder/cache/view"
 )
 
-func (f *rawFS) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+func (f *rawFS) OpenDir(interrupted <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
 	if isView(in.NodeId) {
-		out.Fh = f.viewListings.add(&viewListing{})
-	} else {
-		out.Fh = f.listings.add(f.tree.List(tree.Ino(in.NodeId)))
+		return f.openViewFolder(in, interrupted, out)
 	}
+	out.Fh = f.listings.add(f.tree.List(tree.Ino(in.NodeId)))
 	return fuse.OK
 }
 

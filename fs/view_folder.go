@@ -112,6 +112,26 @@ type viewListing struct {
 	entries []tree.Entry
 }
 
+// openViewFolder tells a caller who did not ask for a folder that a doubtful one is missing.
+func (f *FS) openViewFolder(in *fuse.OpenIn, interrupted <-chan struct{}, out *fuse.OpenOut) fuse.Status {
+	if in.Flags&syscall.O_DIRECTORY == 0 {
+		folder, ctx := f.views.get(in.NodeId).place, callerOf(&in.InHeader, interrupted)
+		info, err := folder.stat(ctx)
+		if err == nil && info.Doubtful {
+			var file view.File
+			if file, err = folder.source.Open(ctx, folder.inner); err == nil { // it has just become one
+				viewFile{File: file}.release()
+				err = syscall.ESTALE
+			}
+		}
+		if err = ctx.release(err); err != nil {
+			return f.viewStatus(folder, err)
+		}
+	}
+	out.Fh = f.viewListings.add(&viewListing{})
+	return fuse.OK
+}
+
 // listView gives no attributes: only a lookup binds a name to a version.
 func (f *FS) listView(in *fuse.ReadIn, interrupted <-chan struct{}, take func(tree.Entry) bool) fuse.Status {
 	listing := f.viewListings.get(in.Fh)

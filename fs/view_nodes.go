@@ -121,11 +121,19 @@ func (f *FS) viewAttr(n *viewNode) tree.Attr {
 	return a
 }
 
-// replyView lets the kernel keep only the names that never change.
+// folderCacheFor spares a lookup of each folder on the way to each of many files.
+const folderCacheFor = 100 * time.Millisecond
+
+// replyView lets the kernel keep for long only the names that never change.
 func (f *FS) replyView(out *fuse.EntryOut, p place, info view.Info) fuse.Status {
 	n := f.views.lookedUp(p, info)
 	replyEntry(out, f.viewAttr(n), nil)
-	if out.NodeId = n.id; p.inner != "" {
+	out.NodeId = n.id
+	switch {
+	case p.inner == "":
+	case info.Folder && !info.Doubtful:
+		out.SetEntryTimeout(folderCacheFor)
+	default:
 		out.SetEntryTimeout(0)
 	}
 	return fuse.OK

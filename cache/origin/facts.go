@@ -47,9 +47,11 @@ type fact struct {
 	fetch.Object
 	stamp
 	Absent bool `json:"absent,omitempty"`
-	// Presumed is for a folder that the source would not confirm.
+	// Presumed is for a folder that the source would not confirm, and Denied says that it refused to tell.
 	Presumed bool `json:"presumed,omitempty"`
+	Denied   bool `json:"denied,omitempty"`
 	// Tried says that a read has met this version. Until then its first open makes sure of it.
+	// Of a presumed folder it says that something was found in it.
 	Tried bool `json:"tried,omitempty"`
 
 	// grace is how long a lookup, but not an open, trusts it even if the TTL is shorter.
@@ -60,11 +62,13 @@ type fact struct {
 
 func (f fact) isFile() bool { return !f.Absent && !f.Folder }
 
+func (f fact) isDoubtful() bool { return f.Presumed && !f.Tried }
+
 // agrees says that nothing is known to have changed.
 func (f fact) agrees(other fact) bool {
 	switch {
 	case !f.isFile() || !other.isFile():
-		return f.Absent == other.Absent && f.Folder == other.Folder && f.Presumed == other.Presumed
+		return f.Absent == other.Absent && f.Folder == other.Folder && f.Presumed == other.Presumed && f.Denied == other.Denied
 	case f.Version == "" && other.Version == "":
 		return f.Size == other.Size
 	}
@@ -123,7 +127,18 @@ func (s *Source) learn(path string, f fact) fact {
 	if changed && f.isFile() && s.pins.covers(path) {
 		s.tendLater(path)
 	}
+	if !f.Absent && !f.isDoubtful() && !s.isFolder() {
+		s.vouchFor(parentOf(path))
+	}
 	return f
+}
+
+// vouchFor ends the doubt about a folder in which something was found.
+func (s *Source) vouchFor(folder string) {
+	if f, found := s.storedFact(folder); found && f.isDoubtful() && s.accept(folder, &f.stamp) {
+		f.Tried = true
+		s.learn(folder, f)
+	}
 }
 
 func (s *Source) record(path string, f fact) (holds, old fact, changed bool) {

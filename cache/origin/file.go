@@ -41,6 +41,10 @@ func (s *Source) open(ctx context.Context, path string, f fact) (_ view.File, er
 		}
 	}
 	switch {
+	case f.isDoubtful() && f.Denied:
+		return nil, plainly(fetch.ErrDenied)
+	case f.isDoubtful():
+		return nil, syscall.ENOENT
 	case f.Folder:
 		return nil, syscall.EISDIR
 	case !f.Ranges:

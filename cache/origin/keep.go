@@ -86,7 +86,7 @@ func (s *Source) checkRoom(size int64) error {
 	if size <= s.parts.shelf.Room() {
 		return nil
 	}
-	_ = s.tree.Reclaim() // what was unpinned counts as room only now; a failure leaves too little
+	_ = s.tree.Reclaim() // deleted files count as room only now; a failure leaves too little
 	room := s.parts.shelf.Room()
 	if size <= room {
 		return nil

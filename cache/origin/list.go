@@ -142,6 +142,7 @@ func (s *Source) storeListing(folder string, note listingNote, content []byte) {
 			_ = s.pins.settleName(s.lists.shelf, key) // the files in it read without it
 		}
 		if known && s.pins.covers(folder) {
+			s.pins.relisted.Store(folder, true)
 			s.tendLater(folder)
 		}
 	}

@@ -1,6 +1,7 @@
 package origin
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"path"
@@ -32,7 +33,7 @@ func (s *Source) Stat(ctx context.Context, path string) (view.Info, error) {
 }
 
 func infoOf(name string, f fact) view.Info {
-	info := view.Info{Name: path.Base(name), Folder: f.Folder, Size: max(f.Size, 0), Modified: f.Modified}
+	info := view.Info{Name: path.Base(name), Folder: f.Folder, Size: max(f.Size, 0), Modified: f.Modified, Doubtful: f.isDoubtful()}
 	if f.Ranges {
 		info.Version = f.Version
 	}
@@ -79,18 +80,26 @@ func (s *Source) revalidate(path string, old fact, known bool) (fact, error) {
 		if err == nil && old.Tried && !f.agrees(old) { // a server's HEAD and GET need not agree
 			f.Object, err = s.fetcher.Probe(s.ctx, path)
 		}
-		return err
+		return cmp.Or(err, s.checkSuccessor(path, f.Object))
 	})
 	switch {
 	case err == nil:
 	case s.mayHideFolder(path, err, old, known):
-		f.Folder, f.Presumed = true, true
+		f.Folder, f.Presumed, f.Denied = true, true, errors.Is(err, fetch.ErrDenied)
 	case errors.Is(err, fetch.ErrNotFound):
 		f.Absent = true
 	default:
 		return f, err
 	}
 	return s.learn(path, f), nil
+}
+
+// checkSuccessor keeps a login page from taking the place of what is cached.
+func (s *Source) checkSuccessor(path string, next fetch.Object) error {
+	if old, found := s.storedFact(path); found && !old.Absent {
+		return old.CheckSuccessor(next)
+	}
+	return nil
 }
 
 // probe finds the version that a read would meet now.
@@ -101,7 +110,7 @@ func (s *Source) probe(ctx context.Context, path string) (fact, error) {
 			return err
 		}
 		f.Object, err = s.fetcher.Probe(ctx, path)
-		return err
+		return cmp.Or(err, s.checkSuccessor(path, f.Object))
 	})
 	if f.Absent = errors.Is(err, fetch.ErrNotFound); err != nil && !f.Absent {
 		return f, plainly(err)
@@ -128,10 +137,19 @@ func (s *Source) mayHideFolder(name string, err error, old fact, known bool) boo
 	switch {
 	case !notFound && !denied:
 		return false
+	case s.isDeclaredFolder(name):
+		return true
 	case known:
 		return old.Presumed
 	case slices.Contains(fileExtensions, strings.ToLower(strings.TrimPrefix(path.Ext(name), "."))):
 		return false
 	}
 	return denied || !s.fetcher.ShowsFolders(s.ctx, parentOf(name))
+}
+
+func (s *Source) isDeclaredFolder(name string) bool {
+	return slices.ContainsFunc(s.folders, func(pattern string) bool {
+		matches, _ := path.Match(pattern, path.Base(name)) // the settings were checked
+		return matches
+	})
 }

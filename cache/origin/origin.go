@@ -10,7 +10,9 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"path"
 	"path/filepath"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -33,6 +35,16 @@ type Config struct {
 	Headers map[string]string `toml:"headers"`
 	// TTL is how long the source's last answer is trusted. 0 asks at every open.
 	TTL time.Duration `toml:"ttl"`
+	// Folders are names or patterns, between commas. Where the source will not confirm one, it is a folder, whatever its ending.
+	Folders string `toml:"folders"`
+}
+
+func (c Config) folders() []string {
+	patterns := strings.Split(c.Folders, ",")
+	for i, pattern := range patterns {
+		patterns[i] = strings.Trim(pattern, " /")
+	}
+	return patterns
 }
 
 // Defaults returns the settings that need not be given.
@@ -48,6 +60,11 @@ func (c Config) fetcher() (*fetch.Source, error) {
 	if c.TTL < 0 {
 		return nil, errors.New(`ttl is negative; give a time such as "1m", or "0s" to ask at every open`)
 	}
+	for _, pattern := range c.folders() {
+		if _, err := path.Match(pattern, ""); err != nil || strings.Contains(pattern, "/") {
+			return nil, fmt.Errorf(`folders holds %q, which is not one name or a pattern for one; write it like "three.js, *.io"`, pattern)
+		}
+	}
 	return fetch.Open(c.Source, fetch.Options{Headers: c.Headers, Patience: patience})
 }
 
@@ -56,6 +73,7 @@ type Source struct {
 	tree    *tree.Tree
 	name    string
 	ttl     time.Duration
+	folders []string
 	fetcher *fetch.Source
 	// place stands for the source's URL, and access for that with its credentials and headers.
 	place, access string
@@ -91,7 +109,7 @@ func Open(t *tree.Tree, name string, c Config) (*Source, error) {
 		return nil, err
 	}
 	s := &Source{
-		tree: t, name: name, ttl: c.TTL, fetcher: fetcher, place: digest(fetcher.ID()), access: accessOf(c),
+		tree: t, name: name, ttl: c.TTL, folders: c.folders(), fetcher: fetcher, place: digest(fetcher.ID()), access: accessOf(c),
 		confirmed: newLRU[time.Time](t.Memory() / 64), blocks: newBlockFetches(t.Memory()),
 	}
 	s.stores = openStores(t, name, s.place)

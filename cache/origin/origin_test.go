@@ -111,6 +111,36 @@ func TestEachOpenFileIsOneVersionWhateverOthersDo(t *testing.T) {
 	}
 }
 
+func TestAPinThatWasNotFetchedIsFetchedLater(t *testing.T) {
+	defer func(pause time.Duration) { tendPause = pause }(tendPause)
+	store, err := tree.Open(t.TempDir(), tree.Options{Secret: []byte("secret")})
+	must(t, err)
+	defer store.Close()
+	config := Config{Source: t.TempDir(), TTL: time.Hour}
+	for _, name := range []string{"restarted", "running"} {
+		must(t, os.MkdirAll(filepath.Join(config.Source, name, "below"), 0o700))
+		must(t, os.WriteFile(filepath.Join(config.Source, name, "below/f"), contentOf(4), 0o600))
+	}
+	s, err := Open(store, "o", config)
+	must(t, err)
+	must(t, errors.Join(s.SetPinned(t.Context(), "restarted", true), s.Close()))
+
+	tendPause = time.Millisecond
+	s, err = Open(store, "o", config)
+	must(t, err)
+	defer s.Close()
+	must(t, s.SetPinned(t.Context(), "running", true))
+	deadline := time.Now().Add(patience * 3)
+	for _, name := range []string{"restarted", "running"} {
+		for state := tree.Absent; state != tree.Cached; time.Sleep(5 * time.Millisecond) {
+			state, _, err = s.State(t.Context(), name+"/below/f")
+			if must(t, err); time.Now().After(deadline) {
+				t.Fatalf("the file in %s stays %v", name, state)
+			}
+		}
+	}
+}
+
 func TestAListingFindsEachNameAndNoOther(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
 	name := func() string {

@@ -31,6 +31,8 @@ type pins struct {
 	tending bool
 	// failed is those that wait for another try.
 	failed map[string]bool
+	// relisted is the pinned folders whose listing has changed, and may have lost a name.
+	relisted sync.Map
 }
 
 func isAtOrBelow(folder, path string) bool {
@@ -99,6 +101,7 @@ func (s *Source) loadPins() error {
 			foreign[place] = append(foreign[place], item.Key)
 		} else if item.Pinned { // else a crash came between the two steps of a pin
 			s.pins.set(item.Key, true)
+			s.pins.retryLater(item.Key, s.tendLater) // the last mount may have ended before it was whole
 		}
 		return nil
 	})
@@ -125,7 +128,7 @@ func (s stores) unpinAll(matches func(path string) bool) (err error) {
 	return err
 }
 
-// SetPinned implements [view.Keeper]. A folder's pin holds for all that is ever in it. Pinning fetches no content.
+// SetPinned implements [view.Keeper]. A folder's pin holds for all that is ever in it. What is not warmed is fetched a minute later.
 func (s *Source) SetPinned(ctx context.Context, path string, pinned bool) error {
 	f, err := s.known(ctx, path)
 	switch {
@@ -155,6 +158,7 @@ func (s *Source) pin(ctx context.Context, path string, f fact) error {
 			return err
 		}
 		s.pins.set(path, true)
+		s.pins.retryLater(path, s.tendLater) // in case its caller fails to fetch it, or is interrupted
 	}
 	return s.settle(path, f)
 }

@@ -10,6 +10,9 @@ import (
 	"github.com/larderfs/larder/cache/tree"
 )
 
+// tendPause is how long a pin that may not be whole waits for the next look.
+var tendPause = time.Minute
+
 // tendLater has a pinned file or folder fetched again, one at a time.
 func (s *Source) tendLater(path string) {
 	p := &s.pins
@@ -29,12 +32,11 @@ func (s *Source) tendLater(path string) {
 }
 
 func (p *pins) retryLater(path string, tend func(path string)) {
-	const pause = time.Minute
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.failed == nil {
 		p.failed = map[string]bool{}
-		time.AfterFunc(pause, func() {
+		time.AfterFunc(tendPause, func() {
 			p.mu.Lock()
 			failed := p.failed
 			p.failed = nil
@@ -73,7 +75,10 @@ func (s *Source) tend(name string) error {
 	for _, e := range entries {
 		s.tendLater(path.Join(name, e.Name))
 	}
-	return errors.Join(err, s.releaseVanished(name))
+	if _, changed := s.pins.relisted.LoadAndDelete(name); changed { // each look passes over all facts
+		err = errors.Join(err, s.releaseVanished(name))
+	}
+	return err
 }
 
 // releaseVanished looks at each pinned name in a folder, which is how one that has left its listing is noticed.

@@ -32,6 +32,8 @@ type Info struct {
 	// Version changes whenever the content does. It is empty while that is
 	// not known, and for an open file whose content must not be cached.
 	Version string
+	// Doubtful is for a folder that may be a missing file. [Source.Open] then fails as for that file.
+	Doubtful bool
 }
 
 // IsName says whether a text can be a name in a folder. Listings leave all others out.

@@ -34,6 +34,8 @@ var (
 	ErrDenied = errors.New("the source refused access")
 	// ErrChanged means that the version that was probed is replaced or gone.
 	ErrChanged = errors.New("the file changed at its source while it was read")
+	// ErrDiverted is passing. See [Object.CheckSuccessor].
+	ErrDiverted = web.MarkPassing(errors.New("the server now redirects to a web page instead; check whether it, or this network, needs a login"))
 	// ErrNoListing means that the source cannot list its folders.
 	ErrNoListing = errors.New("a web server gives no listing")
 )
@@ -60,6 +62,18 @@ type Object struct {
 	Exact bool `json:"exact,omitempty"`
 	// Ranges says that a read from the middle costs only its own bytes. It implies Exact and a known Size.
 	Ranges bool `json:"ranges,omitempty"`
+	// Page says that it is HTML, and Redirected that it came from another host or path than was asked.
+	Page       bool `json:"page,omitempty"`
+	Redirected bool `json:"redirected,omitempty"`
+}
+
+// CheckSuccessor gives [ErrDiverted] if next is no new version, but a page that the server redirects to in place
+// of what was none. That is how an expired session answers, and a hotel's network.
+func (o Object) CheckSuccessor(next Object) error {
+	if next.Page && next.Redirected && !o.Page && !o.Same(next) {
+		return ErrDiverted
+	}
+	return nil
 }
 
 // Same reports whether two descriptions are known to be of one version.
@@ -160,17 +174,22 @@ func (s *Source) Read(ctx context.Context, path string, o Object, offset, length
 		return emptyBody(), nil
 	}
 	body, err := s.backend.read(ctx, path, o, offset, length)
+	return body, goneIsChanged(err)
+}
+
+func goneIsChanged(err error) error {
 	if errors.Is(err, ErrNotFound) {
-		err = fmt.Errorf("%w: %w", ErrChanged, err)
+		return fmt.Errorf("%w: %w", ErrChanged, err)
 	}
-	return body, err
+	return err
 }
 
 // Confirm is for after a body was read. It gives [ErrChanged] if a web server's file
 // may have been overwritten while it was sent, which the reply itself cannot show.
+// If the file is gone, the error matches [ErrNotFound] too.
 func (s *Source) Confirm(ctx context.Context, path string, o Object) error {
 	if site, isWeb := s.backend.(*site); isWeb {
-		return site.confirm(ctx, path, o)
+		return goneIsChanged(site.confirm(ctx, path, o))
 	}
 	return nil
 }

@@ -3,6 +3,7 @@ package fetch
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -97,8 +98,8 @@ func (s *site) describeOnce(ctx context.Context, name, method, byteRange string)
 	if ledToFolder(name, reply.Request.URL) {
 		return Object{Name: path.Base(name), Folder: true}, false, nil
 	}
-	v := validatorsOf(reply.Header)
-	o = Object{Name: suggestedName(s.url(name), reply), Size: reply.ContentLength, Modified: v.modified, Version: v.version(), Exact: v.exact()}
+	o = s.objectOf(name, reply)
+	o.Name, o.Size = suggestedName(s.url(name), reply), reply.ContentLength
 	switch {
 	case web.Encoding(reply.Header) != "":
 		o.Size = UnknownSize
@@ -115,7 +116,17 @@ func (s *site) describeOnce(ctx context.Context, name, method, byteRange string)
 		o.Ranges = strings.EqualFold(reply.Header.Get("Accept-Ranges"), "bytes")
 	}
 	o.Ranges = o.Ranges && o.Exact && o.Size != UnknownSize
-	return o, v.young(web.ServerTime(reply.Header)), nil
+	return o, validatorsOf(reply.Header).young(web.ServerTime(reply.Header)), nil
+}
+
+// objectOf is what any reply tells, whichever part it holds.
+func (s *site) objectOf(name string, reply *http.Response) Object {
+	v, asked, final := validatorsOf(reply.Header), s.url(name), reply.Request.URL
+	return Object{
+		Size: UnknownSize, Modified: v.modified, Version: v.version(), Exact: v.exact(),
+		Page:       strings.HasPrefix(strings.ToLower(reply.Header.Get("Content-Type")), "text/html"),
+		Redirected: final.Hostname() != asked.Hostname() || final.Path != asked.Path,
+	}
 }
 
 // ledToFolder reports whether the server added a slash to a name, as most do for a folder.
@@ -149,6 +160,9 @@ func (s *site) read(ctx context.Context, name string, o Object, offset, length i
 }
 
 func (s *site) bodyOf(reply *http.Response, name string, o Object, offset, length int64) (*Body, error) {
+	if err := o.CheckSuccessor(s.objectOf(name, reply)); err != nil {
+		return nil, err
+	}
 	if o.Version != "" && !validatorsOf(reply.Header).match(o.Version) {
 		return nil, ErrChanged
 	}
@@ -160,20 +174,20 @@ func (s *site) bodyOf(reply *http.Response, name string, o Object, offset, lengt
 	return bodyOf(reply, o, offset, length)
 }
 
-// settledAge is the age from which a file's strong tag is taken at its word. nginx makes one of a date.
+// settledAge is the age from which a tag that is a hash is taken at its word: such stores replace a file whole.
 const settledAge = 24 * time.Hour
 
 // confirm asks only about what has a date, as a file on a server's disk has.
 func (s *site) confirm(ctx context.Context, name string, o Object) error {
-	if o.Version == "" || o.Modified.IsZero() || isStrong(o.Version) && time.Since(o.Modified) > settledAge {
+	if o.Version == "" || o.Modified.IsZero() || isHash(o.Version) && time.Since(o.Modified) > settledAge {
 		return nil
 	}
 	if now, err := s.stat(ctx, name); err == nil && now.Same(o) {
 		return nil
 	}
 	now, err := s.probe(ctx, name) // HEAD and GET need not agree
-	if errors.Is(err, ErrNotFound) || err == nil && !now.Same(o) {
-		return ErrChanged
+	if err == nil && !now.Same(o) {
+		return cmp.Or(o.CheckSuccessor(now), ErrChanged)
 	}
 	return err
 }

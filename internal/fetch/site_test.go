@@ -229,3 +229,31 @@ func TestASuggestedNameStaysInItsFolder(t *testing.T) {
 		}
 	}
 }
+
+func TestATagThatIsMadeOfADateIsNoBetterThanThat(t *testing.T) {
+	var requests atomic.Int64
+	s := serve(t, func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Date", longAgo.Add(time.Duration(requests.Add(1)-1)*time.Second).Format(http.TimeFormat))
+		w.Header().Set("ETag", fmt.Sprintf(`"%x-%x"`, longAgo.Unix(), len(content))) // as nginx does
+		http.ServeContent(w, r, "", longAgo, strings.NewReader(content))
+	})
+	if o, err := s.Stat(t.Context(), "f"); !o.Ranges || err != nil || requests.Load() != 2 {
+		t.Errorf("a file just written is %+v, %v, after %d requests", o, err, requests.Load())
+	}
+}
+
+func TestAnOldFileCanBeOverwrittenWhileItIsSent(t *testing.T) {
+	var version atomic.Int64
+	s := serve(t, func(w http.ResponseWriter, r *http.Request) {
+		modified := longAgo.Add(time.Duration(version.Load()) * time.Hour)
+		w.Header().Set("ETag", fmt.Sprintf(`"%x-%x"`, modified.Unix(), len(content)))
+		http.ServeContent(w, r, "", modified, strings.NewReader(content))
+	})
+	o, err := s.Probe(t.Context(), "f")
+	must(t, err)
+	must(t, s.Confirm(t.Context(), "f", o))
+	version.Add(1)
+	if err := s.Confirm(t.Context(), "f", o); !errors.Is(err, ErrChanged) {
+		t.Errorf("got %v, want %v", err, ErrChanged)
+	}
+}

@@ -3,6 +3,7 @@ package fetch
 import (
 	"fmt"
 	"net/http"
+	"regexp"
 	"strings"
 	"time"
 
@@ -50,9 +51,12 @@ func (v validators) match(version string) bool {
 	return version == v.version() || v.tag != "" && version == tagVersion(v.tag)
 }
 
-// young reports whether the file could change again and keep its date.
+// young reports whether the file could change again and keep its version. nginx's strong tag is just the date and the size.
 func (v validators) young(now time.Time) bool {
-	return !v.strong() && v.modified.Unix() == now.Unix()
+	dated := !v.strong() || strings.HasPrefix(v.tag, fmt.Sprintf("%x-", v.modified.Unix()))
+	return dated && v.modified.Unix() == now.Unix()
 }
 
-func isStrong(version string) bool { return strings.HasPrefix(version, `"`) }
+var hashPattern = regexp.MustCompile(`^".*[[:xdigit:]]{32}`)
+
+func isHash(version string) bool { return hashPattern.MatchString(version) }
