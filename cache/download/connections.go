@@ -168,7 +168,7 @@ func (c *connections) failed(err error) error {
 		c.limit, c.crowded = min(c.limit, len(c.claims)), time.Now()
 		c.calm = max(c.seconds(crowdedSeconds), 20*web.Wait(err)) // each refusal costs its Retry-After
 	case status == http.StatusForbidden && time.Since(c.crowded) < c.seconds(firstAnswerSeconds): // it may still count the last one
-	case !web.Passing(err):
+	case !isOutage(err):
 		return err
 	}
 	c.answering = slices.ContainsFunc(c.claims, func(other *claim) bool { return other.answered })

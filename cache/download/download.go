@@ -193,7 +193,7 @@ func (d *Download) attempt(ctx context.Context, t *transfer, version int) (next 
 	switch err = t.fetchAndVerify(ctx); {
 	case !errors.Is(err, fetch.ErrChanged) || version == maxVersions:
 	case version == maxVersions-1:
-		next, err = &fetch.Object{Size: fetch.UnknownSize}, nil
+		next, err = &fetch.Object{Size: fetch.UnknownSize, Page: t.object.Page}, nil
 	default:
 		next, err = t.probe(ctx)
 	}

@@ -214,7 +214,10 @@ func (t *transfer) load(ctx context.Context, dst []byte, offset int64) error {
 func (t *transfer) fetchAndVerify(ctx context.Context) error {
 	want := t.download.request.SHA256
 	if want == "" {
-		return t.fetch(ctx)
+		if err := t.fetch(ctx); err != nil {
+			return err
+		}
+		return t.confirm(ctx)
 	}
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)

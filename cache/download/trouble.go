@@ -1,6 +1,7 @@
 package download
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -65,11 +66,14 @@ func (t *transfer) endure(err error) error {
 	return nil
 }
 
+// isOutage is for a server that has answered before. A bad certificate is then most likely a hotel's, or a wrong clock.
+func isOutage(err error) bool { return web.Passing(err) || web.Untrusted(err) }
+
 // despiteOutage repeats a request until it succeeds or fails for good.
 func (t *transfer) despiteOutage(ctx context.Context, request func() error) error {
 	for {
 		err := request()
-		if !web.Passing(err) {
+		if !isOutage(err) {
 			return err
 		}
 		t.mu.Lock()
@@ -89,9 +93,21 @@ func (t *transfer) probe(ctx context.Context) (next *fetch.Object, err error) {
 	err = t.despiteOutage(ctx, func() error {
 		object, err := t.download.source.Probe(ctx, "")
 		next = &object
-		return err
+		return cmp.Or(err, t.object.CheckSuccessor(object))
 	})
 	return next, err
+}
+
+// confirm gives [fetch.ErrChanged] if the file was overwritten while its last replies were sent.
+// A link that has expired meanwhile tells nothing, and must not cost a whole file.
+func (t *transfer) confirm(ctx context.Context) error {
+	return t.despiteOutage(ctx, func() error {
+		err := t.download.source.Confirm(ctx, "", t.object)
+		if errors.Is(err, fetch.ErrDiverted) || web.Status(err) != 0 && !web.Passing(err) {
+			return nil
+		}
+		return err
+	})
 }
 
 // despiteStore repeats a step on the file while the remote is offline, or room that it can count on is short.

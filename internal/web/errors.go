@@ -74,8 +74,14 @@ func Passing(err error) bool {
 	}
 }
 
+// Untrusted reports whether a server's certificate was refused.
+func Untrusted(err error) bool {
+	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
+	return untrusted
+}
+
 func unreachable(host string, err error) error {
-	if _, untrusted := errors.AsType[*tls.CertificateVerificationError](err); untrusted {
+	if Untrusted(err) {
 		return fmt.Errorf("cannot trust %s: %w; check the host's name, or name its authority in SSL_CERT_FILE", host, err)
 	}
 	if _, plain := errors.AsType[tls.RecordHeaderError](err); plain {
