@@ -91,7 +91,7 @@ func loadAnswer(shelf *tree.Shelf, item tree.Item) (a *answer, err error) {
 }
 
 // memory is about what the answer takes in the catalog.
-func (a *answer) memory() int64 { return 1024 + 8*a.KeySize }
+func (a *answer) memory() int64 { return 1024 + a.query.Memory() }
 
 func (a *answer) isFresh(ttl time.Duration) bool {
 	age := time.Since(time.Unix(0, a.Asked))

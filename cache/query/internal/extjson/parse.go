@@ -52,7 +52,7 @@ type Parsed struct {
 }
 
 // A mark ties the offset of a value in the BSON to that of its field in the text.
-type mark struct{ out, text int }
+type mark struct{ out, text int32 }
 
 // Parse reads the one value in a file as it was saved. Its error is an *Error.
 func Parse(saved []byte) (*Parsed, error) {
@@ -81,7 +81,7 @@ func Parse(saved []byte) (*Parsed, error) {
 // ErrorAt returns an error at the field that holds part, which is a piece of the parsed value.
 func (p *Parsed) ErrorAt(part value.Value, cause string) *Error {
 	offset := cap(p.Data) - cap(part.Data)
-	i, found := slices.BinarySearchFunc(p.marks, offset, func(m mark, offset int) int { return cmp.Compare(m.out, offset) })
+	i, found := slices.BinarySearchFunc(p.marks, offset, func(m mark, offset int) int { return cmp.Compare(int(m.out), offset) })
 	if !found {
 		return &Error{Cause: cause}
 	}
@@ -146,14 +146,14 @@ func (p *parser) take(c byte) bool {
 
 func (p *parser) mark(textAt int) {
 	if p.marking {
-		p.marks = append(p.marks, mark{len(p.out), textAt})
+		p.marks = append(p.marks, mark{int32(len(p.out)), int32(textAt)})
 	}
 }
 
 // rewind drops what was written after start, to write it in another form.
 func (p *parser) rewind(start int) {
 	p.out = p.out[:start]
-	for len(p.marks) > 0 && p.marks[len(p.marks)-1].out > start {
+	for len(p.marks) > 0 && int(p.marks[len(p.marks)-1].out) > start {
 		p.marks = p.marks[:len(p.marks)-1]
 	}
 }

@@ -14,7 +14,10 @@ import (
 
 const maxStages = 1000 // as in MongoDB
 
-type parser struct{ match.Parser }
+type parser struct {
+	match.Parser
+	pathParts int // of projections and sorts
+}
 
 // query parses any of the forms of a query. The request is the query as written.
 func (p *parser) query(root value.Value) ([]*phase, Request) {

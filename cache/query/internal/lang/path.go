@@ -28,6 +28,7 @@ func (p *parser) path(at value.Value, parent path, name string) (path, bool) {
 	case slices.ContainsFunc(names, func(name string) bool { return !isFieldName(name) }):
 		p.Fail(at, "%s is not a field's path: a part of it is empty or starts with $", match.Name(name))
 	default:
+		p.pathParts += len(names)
 		return names, true
 	}
 	return nil, false

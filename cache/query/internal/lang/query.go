@@ -16,6 +16,9 @@ import (
 // MaxSize is the most bytes that a query file may have.
 const MaxSize = 4 << 20
 
+// bytesPerPathPart is a map in the projection, and one in the widened projection.
+const bytesPerPathPart = 512
+
 // A Class says who can answer a query, and for how long.
 type Class int
 
@@ -38,7 +41,8 @@ type Query struct {
 	needs     []path      // the fields that it filters or sorts on, in its first phase
 	widened   *projection // the fields of its answer, if that has one phase
 	nullPaths []path
-	usesText  bool // a collation could change its result
+	usesText  bool  // a collation could change its result
+	compiled  int64 // bytes
 }
 
 // A phase is what one find can do, in this order. A pipeline that is more than a find has several.
@@ -90,6 +94,9 @@ func (q *Query) Declined() error { return q.declined }
 // Key is the same for the identical query, however it is spelled. It holds the query in the clear.
 func (q *Query) Key() string { return q.key }
 
+// Memory is about the most bytes that the query holds. A pattern of a few characters can take a megabyte.
+func (q *Query) Memory() int64 { return 8*int64(len(q.key)) + q.compiled }
+
 // Request returns what to ask a server for the query's answer, which may hold more fields than its result.
 func (q *Query) Request() Request { return q.request }
 
@@ -115,6 +122,11 @@ func compile(root value.Value, errorAt func(value.Value, string) *extjson.Error)
 		return q, nil
 	}
 	q.plan(phases)
+	if q.compiled = p.Memory() + bytesPerPathPart*int64(p.pathParts); q.widened != nil {
+		for _, at := range q.needs {
+			q.compiled += bytesPerPathPart * int64(len(at)-1) // a condition pays for the last
+		}
+	}
 	return q, nil
 }
 

@@ -74,7 +74,13 @@ func All(parts ...*Filter) *Filter { return join(and, parts) }
 func Any(parts ...*Filter) *Filter { return join(or, parts) }
 
 func join(op operator, parts []*Filter) *Filter {
-	var flat []*Filter
+	count := len(parts)
+	for _, part := range parts {
+		if part.op == op {
+			count += len(part.parts) - 1
+		}
+	}
+	flat := make([]*Filter, 0, count)
 	for _, part := range parts {
 		if part.op == op {
 			flat = append(flat, part.parts...)
@@ -90,20 +96,20 @@ func join(op operator, parts []*Filter) *Filter {
 
 func (f *Filter) isLeaf() bool { return f.op > or }
 
+// not turns a filter that is still being parsed into its opposite. A copy at each level of nesting would take gigabytes.
 func not(f *Filter) *Filter {
-	if f.isLeaf() {
-		opposite := *f
-		opposite.negated = !f.negated
-		return &opposite
+	switch f.op {
+	case and:
+		f.op = or
+	case or:
+		f.op = and
+	default:
+		f.negated = !f.negated
 	}
-	parts := make([]*Filter, len(f.parts))
-	for i, part := range f.parts {
-		parts[i] = not(part)
+	for _, part := range f.parts {
+		not(part)
 	}
-	if f.op == and {
-		return Any(parts...)
-	}
-	return All(parts...)
+	return f
 }
 
 // leaves calls visit for each leaf that is not inside a $elemMatch.

@@ -159,5 +159,6 @@ func (p *Parser) positions(name string, v value.Value) (positions []int64) {
 			positions = append(positions, position)
 		}
 	}
+	p.bitPositions += len(positions)
 	return positions
 }

@@ -23,7 +23,12 @@ type Parser struct {
 	Invalid  *Note // MongoDB would refuse the query
 	Declined *Note // only MongoDB can answer it; Cause names the feature
 
-	conditions, patternWeight int
+	conditions, patternWeight, bitPositions int
+}
+
+// Memory is about the most bytes that the filters hold, besides their values.
+func (p *Parser) Memory() int64 {
+	return 256*int64(p.conditions) + 64*int64(p.patternWeight) + 10*int64(p.bitPositions)
 }
 
 // Fail notes that the query is invalid.
@@ -222,10 +227,10 @@ func (p *Parser) equals(at Filter, values ...value.Value) *Filter {
 	return &at
 }
 
-// oneOf is equals, but takes regular expressions as patterns.
+// oneOf is equals, but takes regular expressions as patterns. Both keep the slice, and reorder it.
 func (p *Parser) oneOf(at Filter, values ...value.Value) *Filter {
 	var parts []*Filter
-	literals := make([]value.Value, 0, len(values))
+	literals := values[:0]
 	for _, v := range values {
 		if v.Type == bson.TypeRegex {
 			pattern, options := v.Regex()
