@@ -187,3 +187,8 @@ func (t *timedFS) StatFs(cancel <-chan struct{}, in *fuse.InHeader, out *fuse.St
 	defer t.tell("statfs", time.Now(), &status)
 	return t.RawFileSystem.StatFs(cancel, in, out)
 }
+
+func (t *timedFS) Access(cancel <-chan struct{}, in *fuse.AccessIn) (status fuse.Status) {
+	defer t.tell("access", time.Now(), &status)
+	return t.RawFileSystem.Access(cancel, in)
+}
