@@ -74,7 +74,7 @@ func (s *Source) openWhole(ctx context.Context, path string, f fact) (view.File,
 		f.Size = fetch.UnknownSize
 	}
 	err = s.ask(ctx, false, func() (err error) {
-		file, err = s.download(ctx, path, f)
+		file, err = s.download(ctx, path, f, s.copies.Room())
 		return err
 	})
 	if err != nil && ctx.Err() == nil && !errors.Is(err, fetch.ErrChanged) {
@@ -113,7 +113,8 @@ func (t *transfer) Close() error {
 	return t.body.Close()
 }
 
-func (s *Source) download(ctx context.Context, path string, f fact) (view.File, error) {
+// download gives a stream if the file is larger than room.
+func (s *Source) download(ctx context.Context, path string, f fact, room int64) (view.File, error) {
 	note := copyNote{stamp: s.newStamp(), Version: f.Version}
 	lasting, cancel := context.WithCancel(s.ctx)
 	defer context.AfterFunc(ctx, cancel)()
@@ -123,7 +124,7 @@ func (s *Source) download(ctx context.Context, path string, f fact) (view.File, 
 		return nil, err
 	}
 	t := &transfer{body, s.copies.Create(path), cancel, func() error { return s.fetcher.Confirm(lasting, path, f.Object) }}
-	room, info := s.copies.Room(), infoOf(path, f)
+	info := infoOf(path, f)
 	if f.Size > max(room, blockSize) {
 		return view.Stream(info, streamed{t, t}), nil
 	}
@@ -143,8 +144,13 @@ func (s *Source) download(ctx context.Context, path string, f fact) (view.File, 
 			n, _ = t.writer.Write(unstored) // what is left over tells
 			size, unstored = size+int64(n), unstored[n:]
 		}
-		if len(unstored) > 0 && !ended {
-			return view.Stream(info, streamed{io.MultiReader(io.NewSectionReader(t.writer, 0, size), bytes.NewReader(unstored), t), t}), nil
+		switch {
+		case len(unstored) == 0 || ended:
+		case size == 0:
+			return view.Stream(info, streamed{io.MultiReader(bytes.NewReader(unstored), t), t}), nil
+		default: // what is stored would leave the user's own files no room for as long as the stream is open
+			_ = t.Close()
+			return s.download(ctx, path, f, 0)
 		}
 	}
 	note.Sum = hex.EncodeToString(hash.Sum(nil)[:16])

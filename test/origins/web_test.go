@@ -1,6 +1,7 @@
 package origins
 
 import (
+	"bytes"
 	"fmt"
 	"io"
 	"net/http"
@@ -103,4 +104,19 @@ func TestBytesThatNobodyAskedForAreNotPrinted(t *testing.T) {
 		t.Errorf("the daemon printed: %s", output)
 	}
 	m.AwaitExit()
+}
+
+func TestAnOpenStreamHoldsNoRoom(t *testing.T) {
+	t.Parallel()
+	s, content := startSite(t), h.Random("a", 20*h.MiB)
+	s.serveWith(withoutLength)
+	s.put("large.bin", content)
+	m := mountRelease(t, s.url, "1h", "--max-size", "16MiB")
+	file := h.Open(t, at(m, "large.bin"), os.O_RDONLY)
+	defer file.Close()
+	h.Check(t, m.Put("own", 8*h.MiB))
+	got, err := io.ReadAll(file)
+	if h.Check(t, err); !bytes.Equal(got, content) {
+		t.Errorf("the stream gave %d other bytes", len(got))
+	}
 }
