@@ -47,6 +47,8 @@ type Options struct {
 	// Remote is a folder or an s3:// URL that holds all objects, so that the
 	// store need only hold those in use. The store remembers it.
 	Remote string
+	// SingleWriter promises that no other store writes to the remote, which then needs no create-only writes.
+	SingleWriter bool
 	// Evict deletes the least recently used objects when a store with no remote is full, instead of giving [ErrFull].
 	Evict bool
 }
@@ -75,7 +77,9 @@ type Store struct {
 
 // Open opens the store in dir, and creates it if dir is missing or empty.
 func Open(dir string, o Options) (*Store, error) {
-	t, err := tree.Open(dir, tree.Options{Secret: o.Secret, MaxSize: o.MaxSize, Memory: o.Memory, Remote: o.Remote, Evict: o.Evict})
+	t, err := tree.Open(dir, tree.Options{
+		Secret: o.Secret, MaxSize: o.MaxSize, Memory: o.Memory, Remote: o.Remote, SingleWriter: o.SingleWriter, Evict: o.Evict,
+	})
 	if err != nil {
 		return nil, &fs.PathError{Op: "open cache", Path: dir, Err: err}
 	}
@@ -88,6 +92,10 @@ func (s *Store) Sync() error { return s.tree.Sync() }
 // Send returns once all finished objects are on the remote. It waits through an
 // outage for as long as ctx lasts. With no remote it is [Store.Sync].
 func (s *Store) Send(ctx context.Context) error { return s.tree.Send(ctx) }
+
+// Exchange is [Store.Send] that also reads what other stores on the remote have published.
+// The store does that by itself every 5 s.
+func (s *Store) Exchange(ctx context.Context) error { return s.tree.Exchange(ctx) }
 
 // Close syncs and releases the folder. What a [Writer] has not finished is dropped,
 // a [PartialObject] stays, and unsent objects are sent after the next Open.

@@ -1,6 +1,7 @@
 package fs
 
 import (
+	"errors"
 	"io"
 	"syscall"
 
@@ -51,6 +52,8 @@ func (f *rawFS) Create(interrupted <-chan struct{}, in *fuse.CreateIn, name stri
 	file, attr, err := f.tree.Create(ctx, folder, name, ownedBy(&in.InHeader, in.Mode))
 	if err = ctx.release(err); err == nil {
 		f.replyOpen(&out.OpenOut, file, in.Flags)
+	} else if errors.Is(err, syscall.EEXIST) && in.Flags&syscall.O_EXCL == 0 {
+		err = syscall.ESTALE // another machine's file has just come: the kernel looks it up, and opens that
 	}
 	return replyEntryIn(in.NodeId, &out.EntryOut, attr, err)
 }

@@ -28,7 +28,13 @@ func (t *Tree) seal(plain []byte, held *int64) (sealed, error) {
 	sum := t.contents.Sum(plain)
 	var known *record.Chunk
 	err := t.view(func(x *txn) (err error) {
-		known, err = x.findChunk(sum)
+		if known, err = x.findChunk(sum); known == nil || t.archive == nil {
+			return err
+		}
+		use, _, err := x.packRecord(known.Pack)
+		if use.Stage == record.Lost {
+			known = nil
+		}
 		return err
 	})
 	if err != nil {
@@ -161,9 +167,6 @@ func (x *txn) addLive(id pack.ID, bytes, end int64) error {
 	if use.Live, use.End = use.Live+bytes, max(use.End, end); bytes >= 0 && !x.importing {
 		if use.Needed = x.tree.generation; use.Stage == record.Committed {
 			use.Stage = record.Uploaded
-		} else if use.Stage == record.Lost {
-			use.Stage = record.Retired
-			x.Fail(x.changeHead(func(h *record.Head) { h.Retired = true }))
 		}
 	}
 	switch {

@@ -53,7 +53,7 @@ func displacedKey(ino Ino, link record.Link) string {
 	return record.DisplacedTable + link.Key(uint64(ino))[1:]
 }
 
-// displace frees a name for an inode of theirs. If the holder's claim was published, the same commit goes on to move or delete it.
+// displace gives the holder of a name a conflict name instead. If the holder's claim was published, the same commit goes on to move or delete it.
 func (x *txn) displace(s spot) error {
 	n := s.holder
 	if err := x.dropName(s.folder, s.link, n); err != nil {

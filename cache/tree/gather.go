@@ -12,8 +12,8 @@ import (
 
 const partSize = 4 << 20
 
-// gatherer turns a round's snapshot into a commit's records: nodes, each after
-// the folders above it, then chunks that have moved, then deletions.
+// gatherer turns a round's snapshot into a commit's records: deletions, then nodes,
+// each after the folders above it, then chunks that have moved.
 type gatherer struct {
 	*round
 	into *archive.Commit
@@ -43,15 +43,16 @@ func (r *round) gather(ctx context.Context, into *archive.Commit, checkpoint boo
 		g.stamp = into.Number
 		return g.packs, g.addNodes(ctx, table)
 	}
-	if err := g.addNodes(ctx, table); err != nil {
-		return nil, err
-	}
-	if err := g.addEach(ctx, record.MoveTable, g.movedItem); err != nil {
-		return nil, err
-	}
-	return g.packs, g.addEach(ctx, record.GraveTable, func(_ *txn, key string) (*record.Item, error) {
+	err := g.addEach(ctx, record.GraveTable, func(_ *txn, key string) (*record.Item, error) {
 		return &record.Item{Gone: new(record.IDFromKey(key))}, nil
 	})
+	if err == nil {
+		err = g.addNodes(ctx, table)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return g.packs, g.addEach(ctx, record.MoveTable, g.movedItem)
 }
 
 func (g *gatherer) emit(ctx context.Context, item record.Item) error {

@@ -201,12 +201,16 @@ func (x *txn) eachOwnHold(visit func(record.Hold)) error {
 }
 
 func (t *Tree) loadHolds() error {
-	u := t.uplink
-	err := t.view(func(x *txn) error {
-		return x.eachOwnHold(func(hold record.Hold) { u.holds.loose[hold.Pack] = true })
-	})
-	u.update(func() { u.looseHolds = len(u.holds.loose) > 0 })
+	held := packSet{}
+	err := t.view(func(x *txn) error { return x.eachOwnHold(func(hold record.Hold) { held[hold.Pack] = true }) })
+	t.holdLoosely(held)
 	return err
+}
+
+func (t *Tree) holdLoosely(packs packSet) {
+	u := t.uplink
+	maps.Copy(u.holds.loose, packs)
+	u.update(func() { u.looseHolds = len(u.holds.loose) > 0 })
 }
 
 // holdNotes adds holds on packs and, with only, drops this cache's others.

@@ -1,6 +1,7 @@
 package tree
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -33,6 +34,8 @@ type importer struct {
 	// buried are their folders that this machine has deleted, and doomed its own that they have, until they are empty.
 	buried map[record.ID]*record.Node
 	doomed map[Ino]bool
+	// gone are their deletions. They come last, so that a file which is replaced is never missing.
+	gone map[record.ID]bool
 	// seen has a bit for each inode that a checkpoint holds, and is nil for a commit.
 	seen map[Ino]uint64
 	// merged says that the outcome has changed something that a cut may hold.
@@ -48,7 +51,7 @@ func (t *Tree) importCommit(ctx context.Context, c *archive.Commit, checkpoint b
 	}
 	im := &importer{
 		tree: t, commit: c, base: max(head.Number, head.Own),
-		packs: map[pack.ID]pack.Sent{}, buried: map[record.ID]*record.Node{}, doomed: map[Ino]bool{},
+		packs: map[pack.ID]pack.Sent{}, buried: map[record.ID]*record.Node{}, doomed: map[Ino]bool{}, gone: map[record.ID]bool{},
 	}
 	for _, p := range c.Packs {
 		im.packs[p.ID] = p
@@ -62,14 +65,17 @@ func (t *Tree) importCommit(ctx context.Context, c *archive.Commit, checkpoint b
 	for range 8 { // a folder may be deleted here after its node has passed
 		err = t.eachBatch(ctx, c, func(items []record.Item) error {
 			im.merged = im.merged || (r != nil && slices.ContainsFunc(items, r.footprint.clashes))
-			return im.apply(ctx, im.withPlaces(items))
+			return im.apply(ctx, im.arrange(items))
 		})
 		if !errors.Is(err, errNoContext) {
 			break
 		}
 	}
 	if err == nil && checkpoint {
-		err = im.sweep(ctx)
+		err = im.findMissing()
+	}
+	if err == nil {
+		err = im.applyDeletions(ctx)
 	}
 	if err == nil {
 		err = im.keepDoomed()
@@ -77,14 +83,13 @@ func (t *Tree) importCommit(ctx context.Context, c *archive.Commit, checkpoint b
 	return err
 }
 
-// withPlaces adds the places of each node's chunks, which count even if its content is not taken.
-func (im *importer) withPlaces(items []record.Item) []record.Item {
-	if im.base == 0 {
-		return items
-	}
+// arrange sets the deletions aside, and adds the places of each node's chunks, which count even if its content is not taken.
+func (im *importer) arrange(items []record.Item) []record.Item {
 	all := make([]record.Item, 0, 2*len(items))
 	for _, item := range items {
-		if all = append(all, item); item.Node != nil {
+		if item.Gone != nil {
+			im.gone[*item.Gone] = true
+		} else if all = append(all, item); item.Node != nil && im.base > 0 {
 			for _, slot := range item.Node.Slots {
 				for i := range slot.Chunks {
 					all = append(all, record.Item{Moved: &slot.Chunks[i]})
@@ -187,23 +192,43 @@ func (im *importer) see(ino Ino) {
 	}
 }
 
-// sweep removes what a checkpoint lacks.
-func (im *importer) sweep(ctx context.Context) error {
-	var gone []record.Item
-	err := im.tree.eachInode(func(x *txn, n *inode) error {
+// findMissing takes what a checkpoint lacks for deleted.
+func (im *importer) findMissing() error {
+	return im.tree.eachInode(func(x *txn, n *inode) error {
 		if n.Links == 0 || im.seen[n.ino/64]&(1<<(n.ino%64)) != 0 {
 			return nil
 		}
 		mark, err := x.markOf(n)
 		if mark.Born == 0 {
-			gone = append(gone, record.Item{Gone: new(n.ID)})
+			im.gone[n.ID] = true
 		}
 		return err
 	})
-	if err != nil {
+}
+
+func (im *importer) applyDeletions(ctx context.Context) error {
+	ids := slices.SortedFunc(maps.Keys(im.gone), func(a, b record.ID) int {
+		return cmp.Or(cmp.Compare(a.Writer, b.Writer), cmp.Compare(a.Counter, b.Counter))
+	})
+	items := make([]record.Item, len(ids))
+	for i := range ids {
+		items[i].Gone = &ids[i]
+	}
+	return im.apply(ctx, items)
+}
+
+// vacate frees a name for an inode of theirs.
+func (im *importer) vacate(x *txn, folder *inode, name string) error {
+	s, err := x.find(folder.ino, name)
+	if err == nil && s.holder != nil && im.gone[s.holder.ID] && s.holder.ino >= FirstIno && !s.holder.isFolder() {
+		if err = im.remove(x, s.holder); err == nil {
+			s, err = x.find(folder.ino, name)
+		}
+	}
+	if err != nil || s.holder == nil {
 		return err
 	}
-	return im.apply(ctx, gone)
+	return x.displace(s)
 }
 
 // remove carries out their deletion, unless an edit or a new name here beats it.

@@ -21,6 +21,8 @@ type line struct {
 	*fakeRemote
 	// beforeCommit runs, with nothing locked, just before a commit is created.
 	beforeCommit func()
+	// afterCommit runs once one is created, whose reply is then lost.
+	afterCommit func()
 	// retries makes a create that fails try once more, as a real client does, so that it can meet itself.
 	retries bool
 }
@@ -31,6 +33,10 @@ func (l *line) Create(ctx context.Context, name string, data []byte) error {
 		hook()
 	}
 	err := l.fakeRemote.Create(ctx, name, data)
+	if hook := l.afterCommit; hook != nil && strings.HasPrefix(name, "commits/") {
+		l.afterCommit, err = nil, errOutage
+		hook()
+	}
 	if l.retries && errors.Is(err, errOutage) {
 		return l.fakeRemote.Create(ctx, name, data)
 	}

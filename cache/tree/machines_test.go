@@ -263,6 +263,7 @@ func TestWhatIsHeldOfACollectedPackIsKept(t *testing.T) {
 }
 
 func TestACacheThatIsFullOfUnsentDataStillMergesAndSends(t *testing.T) {
+	sweep(t)
 	t.Parallel()
 	a, b := twoMachines(t, "mkdir old; put old/f 0")
 	b.options.MaxSize = MinSize
@@ -272,9 +273,64 @@ func TestACacheThatIsFullOfUnsentDataStillMergesAndSends(t *testing.T) {
 	b.fill("small", 3*kib)
 	b.run("rm old")
 	b.line.spoil(nil)
-	for i := range 300 {
-		a.run(fmt.Sprint("put old/", i, " 1"))
+	a.sim.Before(nil)
+	for i := range 2500 {
+		a.run(fmt.Sprint("put old/", i, " ", i))
 	}
 	a.send()
+	// Another gc comes between the commit that makes way and the one that publishes.
+	b.line.beforeCommit = func() {
+		must(t, second(a.Collect(t.Context(), 0, nil)))
+		b.line.beforeCommit = func() {
+			b.line.beforeCommit = func() { must(t, second(a.Collect(t.Context(), 0, nil))) }
+		}
+	}
 	wantAgreement(t, b, a)
+}
+
+func TestGcThatFindsItsCommitAmongLaterOnesStillLeavesACheckpoint(t *testing.T) {
+	t.Parallel()
+	a, b := twoMachines(t, "put f 1")
+	a.line.retries = true
+	a.line.afterCommit = func() { b.run("put g 2; sync") }
+	must(t, second(a.Collect(t.Context(), 0, nil)))
+	wantAgreement(t, a, b).wantListing("f=1 g=2")
+}
+
+type watcher func(Notice)
+
+func (w watcher) Changed(n Notice) { w(n) }
+func (watcher) Behind() bool       { return false }
+
+func TestFilesThatAreReplacedNeverShowUnderAConflictName(t *testing.T) {
+	t.Parallel()
+	a, b := twoMachines(t, "put f 0; put g 0")
+	var names []string
+	b.options.Watcher = watcher(func(n Notice) { names = append(names, n.Name) })
+	b.reopen()
+	a.run("save f 1; rm g; put g 2; sync")
+	b.send()
+	slices.Sort(names)
+	if got := fmt.Sprintf("%q", slices.Compact(names)); got != `["" "f" "g"]` {
+		t.Errorf("the watcher was told of %s", got)
+	}
+}
+
+func TestAFollowerKeepsUnder1KiBAFile(t *testing.T) {
+	sweep(t)
+	t.Parallel()
+	const files = 5000
+	a, b := twoMachines(t, "")
+	a.sim.Before(nil)
+	for i := range files {
+		a.run(fmt.Sprintf("put some-file-%d.txt %d", i, i))
+	}
+	syncAll(t, a, b)
+	for _, m := range []*machine{a, b} {
+		must(t, m.Reclaim())
+		each := m.index.Usage().Needed / files
+		if t.Log(m.options.Host, "keeps", each, "bytes a file"); each >= kib {
+			t.Fail()
+		}
+	}
 }

@@ -244,11 +244,7 @@ func (im *importer) rename(x *txn, n *inode, dropped, taken []ownName, agrees, c
 		}
 	}
 	for _, name := range taken {
-		s, err := x.find(name.folder.ino, name.Name.Name)
-		if err == nil && s.holder != nil {
-			err = x.displace(s)
-		}
-		if err != nil {
+		if err := im.vacate(x, name.folder, name.Name.Name); err != nil {
 			return err
 		}
 		x.addName(name.folder, name.link, name.Name.Name, n)

@@ -1,9 +1,11 @@
 package tree
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
+	"syscall"
 	"time"
 
 	"github.com/larderfs/larder/cache/internal/index"
@@ -189,6 +191,13 @@ func (t *Tree) connect(ctx context.Context, idle bool) error {
 	u, asked, state := t.uplink, time.Now(), t.uplink.state()
 	defer u.update(func() { u.looked = time.Now() })
 	err := t.catchUp(ctx, state, idle)
+	for errors.Is(err, syscall.ENOSPC) && !t.options.ReadOnly {
+		if freed, wayErr := t.makeWay(ctx); !freed {
+			err = cmp.Or(wayErr, err)
+			break
+		}
+		err = t.catchUp(ctx, state, false)
+	}
 	if err == nil {
 		err = t.settleDisplaced(ctx)
 	}

@@ -149,7 +149,8 @@ func (s *simulation) act(m *machine) {
 		err = s.exchange(m)
 	case draw < 89:
 		s.tell(m, "gc")
-		_, err = m.Collect(s.t.Context(), time.Duration(s.IntN(4)/3)*time.Hour, nil)
+		grace := time.Duration(s.IntN(4)/3) * time.Hour
+		err = s.race(m, func() error { return second(m.Collect(s.t.Context(), grace, nil)) })
 	case draw < 93:
 		s.tell(m, "evict")
 		_, err = m.Evict(s.t.Context(), Root)
@@ -175,11 +176,16 @@ func (s *simulation) act(m *machine) {
 func (s *simulation) exchange(m *machine) error {
 	e := []*errand{nil, {}, {}, {everything: true}}[s.IntN(4)]
 	s.tell(m, "exchanges", e != nil, e != nil && e.everything)
+	return s.race(m, func() error { return m.inTurn(m.ctx, func() error { return m.exchange(m.ctx, e) }) })
+}
+
+// race lets others act just before a machine's commit, or just after it.
+func (s *simulation) race(m *machine, publish func() error) error {
 	s.busy[m] = true
-	defer func() { s.busy[m], m.line.beforeCommit = false, nil }()
+	defer func() { s.busy[m], m.line.beforeCommit, m.line.afterCommit = false, nil, nil }()
 	if s.IntN(2) == 0 {
-		m.line.beforeCommit = func() {
-			s.tell(m, "is about to commit")
+		*[]*func(){&m.line.beforeCommit, &m.line.beforeCommit, &m.line.afterCommit}[s.IntN(3)] = func() {
+			s.tell(m, "commits")
 			for range 1 + s.IntN(3) {
 				if rival := s.machines[s.IntN(len(s.machines))]; s.busy[rival] {
 					_ = []func(*machine) error{s.write, s.rearrange}[s.IntN(2)](rival) // many fail, and finish checks the rest
@@ -192,7 +198,7 @@ func (s *simulation) exchange(m *machine) error {
 			s.connect(m)
 		}
 	}
-	return m.inTurn(m.ctx, func() error { return m.exchange(m.ctx, e) })
+	return publish()
 }
 
 func (s *simulation) copyCache(m *machine) {

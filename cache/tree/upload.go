@@ -71,9 +71,9 @@ func (r *round) followMeanwhile(ctx context.Context) (stop func()) {
 func (r *round) holdUploaded(ctx context.Context) error {
 	t, packs := r.tree, packSet{}
 	for _, id := range r.unheld {
-		packs[id], t.uplink.holds.loose[id] = true, true
+		packs[id] = true
 	}
-	t.uplink.update(func() { t.uplink.looseHolds = true })
+	t.holdLoosely(packs)
 	notes, err := t.holdNotes(packs, false)
 	if err == nil {
 		err = r.publish(ctx, &archive.Commit{Token: archive.NewToken()}, notes)
@@ -113,14 +113,8 @@ func (r *round) upload(ctx context.Context, id pack.ID) error {
 	t, use := r.tree, r.unsent[id]
 	sent := use.Sent(id)
 	if use.Stage == record.Unsent {
-		content, err := t.packs.Content(id, use.End)
-		defer content.Release()
-		if errors.Is(err, ErrDamaged) { // its files are lost either way, and must not hold up all others
-			t.report(err)
-		} else if err != nil {
-			return err
-		}
-		if sent, err = t.putPack(ctx, id, content.B, use.Live, r.epoch); err != nil {
+		var err error
+		if sent, err = t.uploadPack(ctx, id, use, r.epoch); err != nil {
 			return err
 		}
 	}
@@ -138,6 +132,17 @@ func (r *round) upload(ctx context.Context, id pack.ID) error {
 			use.Stage, use.Tag, use.End = record.Uploaded, sent.Tag, sent.Size
 		}
 	})
+}
+
+func (t *Tree) uploadPack(ctx context.Context, id pack.ID, use record.Pack, epoch uint64) (pack.Sent, error) {
+	content, err := t.packs.Content(id, use.End)
+	defer content.Release()
+	if errors.Is(err, ErrDamaged) { // its files are lost either way, and must not hold up all others
+		t.report(err)
+	} else if err != nil {
+		return pack.Sent{}, err
+	}
+	return t.putPack(ctx, id, content.B, use.Live, epoch)
 }
 
 func (t *Tree) putPack(ctx context.Context, id pack.ID, content []byte, live int64, epoch uint64) (pack.Sent, error) {

@@ -151,6 +151,9 @@ func (a *Archive) carryOut(ctx context.Context, number uint64, list retirement, 
 	if err != nil {
 		return err
 	}
+	if len(checkpoints) == 0 || checkpoints[len(checkpoints)-1].Number < number {
+		return codec.Damaged("the remote", "the checkpoint that was just stored is not listed")
+	}
 	commits, err := a.Commits(ctx, 0)
 	if err != nil {
 		return err
