@@ -299,7 +299,7 @@ func copySlots(step func(func(*txn) error) error, to Ino, source func(*txn) (*in
 					return err
 				}
 			}
-			n.Size, n.changed, more = from.Size, true, next < from.Slots
+			n.Size, n.Damaged, n.changed, more = from.Size, from.Damaged, true, next < from.Slots
 			return nil
 		})
 		if slot = next; err != nil {

@@ -262,6 +262,19 @@ func TestWhatIsHeldOfACollectedPackIsKept(t *testing.T) {
 	}
 }
 
+func TestAnOpenFileThatWasCollectedIsListedOnceAWriteBringsItBack(t *testing.T) {
+	t.Parallel()
+	a, b := twoMachines(t, "put f old")
+	f, err := b.openWriterAt("f")
+	a.run("rm f")
+	must(t, errors.Join(err, second(a.Collect(t.Context(), 0, nil))))
+	b.send()
+	must(t, errors.Join(second(f.WriteAt([]byte("mine"), 3)), f.Close()))
+	if _, damaged, _ := wantAgreement(t, b, a).Flagged(10); fmt.Sprint(damaged) != "[f]" {
+		t.Errorf("the damaged files are %q", damaged)
+	}
+}
+
 func TestACacheThatIsFullOfUnsentDataStillMergesAndSends(t *testing.T) {
 	sweep(t)
 	t.Parallel()

@@ -3,6 +3,7 @@ package tree
 import (
 	"context"
 	"errors"
+	"maps"
 	"slices"
 
 	"github.com/larderfs/larder/cache/internal/archive"
@@ -148,21 +149,28 @@ func (t *Tree) keepWhatIsHere(id pack.ID) error {
 	}
 }
 
-// giveUp flags the files that are still in lost packs, which can only be unsent ones.
+// giveUp flags the files that are still in lost packs: unsent ones, and nameless ones that a write may bring back.
 func (t *Tree) giveUp(lost packSet) error {
-	for from := record.MarkTable; ; {
+	if err := errors.Join(t.flagLost(record.OrphanTable, lost), t.flagLost(record.MarkTable, lost)); err != nil {
+		return err
+	}
+	t.packsFreed.Store(true)
+	return t.changePacks(slices.Collect(maps.Keys(lost)), func(_ *txn, _ pack.ID, use *record.Pack) { use.Stage, use.Tag = record.Lost, pack.Tag{} })
+}
+
+// flagLost looks at the inodes that a table's keys start with.
+func (t *Tree) flagLost(table string, lost packSet) error {
+	for from := table; ; {
 		var key string
 		err := t.view(func(x *txn) (err error) {
-			key, _, err = x.first(record.MarkTable, from)
+			key, _, err = x.first(table, from)
 			return err
 		})
-		if err != nil {
+		if err != nil || key == "" {
 			return err
-		} else if key == "" {
-			break
 		}
 		ino, damaged := Ino(record.Number(key, 0)), false
-		from = record.Key(record.MarkTable, uint64(ino)+1)
+		from = record.Key(table, uint64(ino)+1)
 		if err = t.eachChunk(ino, func(c *record.Chunk) { damaged = damaged || lost[c.Pack] }); err == nil && damaged {
 			err = t.setDamaged(ino, true)
 		}
@@ -170,12 +178,6 @@ func (t *Tree) giveUp(lost packSet) error {
 			return err
 		}
 	}
-	var ids []pack.ID
-	for id := range lost {
-		ids = append(ids, id)
-	}
-	t.packsFreed.Store(true)
-	return t.changePacks(ids, func(_ *txn, _ pack.ID, use *record.Pack) { use.Stage, use.Tag = record.Lost, pack.Tag{} })
 }
 
 func (t *Tree) setDamaged(ino Ino, damaged bool) error {

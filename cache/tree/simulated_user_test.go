@@ -104,6 +104,9 @@ func (s *simulation) write(m *machine) error {
 			return u.Close()
 		}
 		must(s.t, u.rest.writeTo(u.File))
+		if u.sent {
+			return s.close(m, u.File, u.whole, u.rest)
+		}
 		return s.close(m, u.File, u.whole, u.whole)
 	}
 	name, content, draw := s.place(m), s.content(), s.IntN(10)

@@ -35,6 +35,8 @@ type unfinished struct {
 	rest, whole sparse
 	// spoilt says that the same machine has replaced or deleted it since.
 	spoilt bool
+	// sent says that a cut has taken the first half, which others may then replace like any version.
+	sent bool
 }
 
 type simulation struct {
@@ -198,7 +200,16 @@ func (s *simulation) race(m *machine, publish func() error) error {
 			s.connect(m)
 		}
 	}
-	return publish()
+	before := m.generation
+	err := publish()
+	if u := s.open[m]; u != nil && m.generation > before {
+		must(s.t, m.viewInode(u.shared.ino, func(x *txn, n *inode) error {
+			mark, err := x.markOf(n)
+			u.sent = u.sent || mark.HeldIn != m.generation-1
+			return err
+		}))
+	}
+	return err
 }
 
 func (s *simulation) copyCache(m *machine) {

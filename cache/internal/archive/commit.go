@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/larderfs/larder/cache/internal/codec"
 	"github.com/larderfs/larder/cache/internal/pack"
@@ -57,7 +58,17 @@ type Commit struct {
 	// Parts hold the start of its records, and Records the rest.
 	Parts   []Token
 	Records []byte
+
+	// packParts hold the list of packs instead, if it is long.
+	packParts []Token
 }
+
+const (
+	sentSize     = 32
+	packsPerPart = 1 << 17
+)
+
+var errTooLarge = errors.New("the commit is too large for other machines to read")
 
 var be = binary.BigEndian
 
@@ -77,19 +88,36 @@ func readNames[T ~[16]byte](r *codec.Reader, limit int) []T {
 	return names
 }
 
+func appendPacks(b []byte, packs []pack.Sent) []byte {
+	b = binary.AppendUvarint(b, uint64(len(packs)))
+	for _, p := range packs {
+		b = be.AppendUint64(append(append(b, p.ID[:]...), p.Tag[:]...), uint64(p.Size))
+	}
+	return b
+}
+
+func readPacks(r *codec.Reader, limit int) []pack.Sent {
+	packs := make([]pack.Sent, r.Varint(uint64(limit/sentSize)))
+	for i := range packs {
+		r.Fill(packs[i].ID[:])
+		r.Fill(packs[i].Tag[:])
+		packs[i].Size = r.Size()
+	}
+	return packs
+}
+
 // encode gives, with a varint before each list and each field of varying length but the last:
 //
 //	token, parent 16 each | home, writer, epoch 8 each | generation 4 | checkpointed 1 |
-//	packs: name 16, tag 8, size 8 | retired 16 each | notes | parts 16 each | records
+//	parts with packs 16 each | with none, packs: name 16, tag 8, size 8 | retired 16 each | notes | parts 16 each | records
 func (c *Commit) encode() []byte {
 	b := append(append(make([]byte, 0, 256+len(c.Records)), c.Token[:]...), c.Parent[:]...)
 	b = be.AppendUint32(be.AppendUint64(be.AppendUint64(be.AppendUint64(b, c.Home), c.Writer), c.Epoch), c.Generation)
 	if b = append(b, 0); c.Checkpointed {
 		b[len(b)-1] = 1
 	}
-	b = binary.AppendUvarint(b, uint64(len(c.Packs)))
-	for _, p := range c.Packs {
-		b = be.AppendUint64(append(append(b, p.ID[:]...), p.Tag[:]...), uint64(p.Size))
+	if b = appendNames(b, c.packParts); len(c.packParts) == 0 {
+		b = appendPacks(b, c.Packs)
 	}
 	b = append(binary.AppendUvarint(appendNames(b, c.Retired), uint64(len(c.Notes))), c.Notes...)
 	return append(appendNames(b, c.Parts), c.Records...)
@@ -100,21 +128,41 @@ func decodeCommit(number uint64, b []byte) (*Commit, error) {
 	r.Fill(c.Token[:])
 	r.Fill(c.Parent[:])
 	c.Home, c.Writer, c.Epoch, c.Generation, c.Checkpointed = r.Uint64(), r.Uint64(), r.Uint64(), r.Uint32(), r.Varint(1) == 1
-	c.Packs = make([]pack.Sent, r.Varint(uint64(len(b)/32)))
-	for i := range c.Packs {
-		r.Fill(c.Packs[i].ID[:])
-		r.Fill(c.Packs[i].Tag[:])
-		c.Packs[i].Size = r.Size()
+	if c.packParts = readNames[Token](&r, len(b)); len(c.packParts) == 0 {
+		c.Packs = readPacks(&r, len(b))
 	}
 	c.Retired, c.Notes = readNames[pack.ID](&r, len(b)), r.Bytes(r.Varint(uint64(len(b))))
 	c.Parts, c.Records = readNames[Token](&r, len(b)), r.Rest()
 	return c, r.Finish("a commit")
 }
 
+// sealCommit first stores a long list of packs as parts, once.
+func (a *Archive) sealCommit(ctx context.Context, name string, c *Commit) ([]byte, error) {
+	if len(c.Packs) > packsPerPart && len(c.packParts) == 0 {
+		var parts []Token
+		for packs := range slices.Chunk(c.Packs, packsPerPart) {
+			part, err := a.PutPart(ctx, appendPacks(nil, packs))
+			if err != nil {
+				return nil, err
+			}
+			parts = append(parts, part)
+		}
+		c.packParts = parts
+	}
+	plain := c.encode()
+	if len(plain) > maxPlainSize*3/4 {
+		return nil, errTooLarge
+	}
+	return a.seal(name, plain), nil
+}
+
 // Publish creates a commit.
 func (a *Archive) Publish(ctx context.Context, c *Commit) error {
 	name := numbered(commitsFolder, c.Number)
-	err := a.store.Create(ctx, name, a.seal(name, c.encode()))
+	sealed, err := a.sealCommit(ctx, name, c)
+	if err == nil {
+		err = a.store.Create(ctx, name, sealed)
+	}
 	if errors.Is(err, remote.ErrExists) {
 		return ErrTaken
 	}
@@ -138,7 +186,18 @@ func (a *Archive) read(ctx context.Context, folder string, number uint64) (*Comm
 	if err != nil {
 		return nil, err
 	}
-	return decodeCommit(number, data)
+	c, err := decodeCommit(number, data)
+	for i := 0; err == nil && i < len(c.packParts); i++ {
+		if data, err = a.Part(ctx, c.packParts[i]); err == nil {
+			r := codec.NewReader(data)
+			c.Packs = append(c.Packs, readPacks(&r, len(data))...)
+			err = r.Finish("a list of packs")
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	return c, nil
 }
 
 // HasCommit asks with a GET, which costs less than a listing.
@@ -175,7 +234,11 @@ func (a *Archive) Part(ctx context.Context, part Token) ([]byte, error) {
 // PutCheckpoint stores the state after a commit, for new machines to start from.
 func (a *Archive) PutCheckpoint(ctx context.Context, c *Commit) error {
 	name := numbered(checkpointsFolder, c.Number)
-	return a.store.Put(ctx, name, a.seal(name, c.encode()))
+	sealed, err := a.sealCommit(ctx, name, c)
+	if err != nil {
+		return err
+	}
+	return a.store.Put(ctx, name, sealed)
 }
 
 // Checkpoint reads the newest checkpoint, or returns nil if there is none from a number on.
