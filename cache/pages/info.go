@@ -2,7 +2,9 @@ package pages
 
 import (
 	"bytes"
+	"crypto/sha256"
 	"encoding/json"
+	"fmt"
 	"maps"
 	"slices"
 	"time"
@@ -40,6 +42,7 @@ type pageReport struct {
 	Stale            bool `json:"stale"`
 }
 
+// openInfo keeps the time while the content is the same, or tar would take the file for one that is being written.
 func (s *Source) openInfo() (view.File, error) {
 	var text bytes.Buffer
 	encoder := json.NewEncoder(&text)
@@ -48,7 +51,13 @@ func (s *Source) openInfo() (view.File, error) {
 	if err := encoder.Encode(s.report()); err != nil {
 		return nil, err
 	}
-	return view.Bytes(view.Info{Name: infoName, Modified: time.Now()}, text.Bytes()), nil
+	version := fmt.Sprintf("%x", sha256.Sum256(text.Bytes()))
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if version != s.reported.Version {
+		s.reported = view.Info{Name: infoName, Modified: time.Now(), Version: version}
+	}
+	return view.Bytes(s.reported, text.Bytes()), nil
 }
 
 func (s *Source) report() report {

@@ -162,7 +162,8 @@ func jsonOf(t *rangle.Time) string {
 	return t.JSON()
 }
 
-func (c *collection) Filters() bool { return c.remote.Filters() }
+func (c *collection) Filters() bool   { return c.remote.Filters() }
+func (c *collection) Requests() int64 { return c.remote.Requests() }
 
 func (c *collection) Count(ctx context.Context, until *rangle.Time) (int, error) {
 	count, err := c.remote.Count(ctx, jsonOf(until))

@@ -50,6 +50,8 @@ type Source struct {
 	reader
 	jobs
 	items itemsState
+	// reported is info.json as it was last made.
+	reported view.Info
 }
 
 var (
@@ -111,7 +113,11 @@ func (s *Source) Stat(_ context.Context, path string) (view.Info, error) {
 	case "":
 		return view.Info{Folder: true}, nil
 	case infoName:
-		return view.Info{Name: infoName, Modified: time.Now()}, nil
+		file, err := s.openInfo()
+		if err != nil {
+			return view.Info{}, err
+		}
+		return file.Info(), file.Close()
 	case itemsName:
 		return s.statItems(), nil
 	}

@@ -20,6 +20,8 @@ type Source interface {
 	// Scan passes on, in any order, at least the items between two times that do not change meanwhile.
 	// If it may have missed some, it ends with [ErrShifted].
 	Scan(ctx context.Context, after, until *Time, got func(item string) error) error
+	// Requests is a count that rises between one reply of a scan and the next.
+	Requests() int64
 }
 
 // ErrShifted is for a [Source] to wrap.

@@ -56,20 +56,27 @@ func (s *syncer) fetchNewer() (count int, err error) {
 		err = s.ledger.dropCopies()
 	}
 	if err == nil && last != nil {
-		err = s.watchTies(last)
+		err = s.watch(last.at, last)
+	}
+	if err == nil && last != nil {
+		if future, lies := futureBefore(last.at, s.began); lies {
+			err = s.watch(future, last)
+		}
 	}
 	return count, err
 }
 
-// watchTies is for an item that was modified in the very instant of the last time, after that was read: it is neither newer,
-// nor has it left its range. If few items share the instant they are fetched again, and otherwise it gets a count of its own.
-func (s *syncer) watchTies(last *Time) error {
+// watch is for an item that was modified after the last time was read, yet is no newer and has not left its range: it ties with
+// that time, or that lies in the future. The items from an instant on are fetched again if they are few, or get a count of their own.
+func (s *syncer) watch(from instant, last *Time) error {
 	var earlier *entry
-	ties := 0
+	watched := 0
 	err := s.ledger.each(func(e entry) error {
-		if order := e.modified.compare(last.at); order == 0 {
-			ties++
-		} else if order < 0 && (earlier == nil || e.modified.compare(earlier.modified) > 0) {
+		switch {
+		case e.modified.compare(last.at) > 0:
+		case e.modified.compare(from) >= 0:
+			watched++
+		case earlier == nil || e.modified.compare(earlier.modified) > 0:
 			earlier = new(e)
 		}
 		return nil
@@ -81,7 +88,7 @@ func (s *syncer) watchTies(last *Time) error {
 	switch {
 	case err != nil:
 		return err
-	case ties <= fewItems:
+	case watched <= fewItems:
 		// If some have gone, a count tells whether they were deleted, or the upper bound is not inclusive.
 		live := s.ledger.live
 		if err := s.refetch([]span{{after: bound{time: before}, until: bound{time: last}}}); err != nil || s.ledger.live >= live {
@@ -104,8 +111,9 @@ func (s *syncer) count(until *Time) (int, error) {
 
 // fetch adds the items between two times to the ledger.
 func (s *syncer) fetch(after, until *Time) (count int, err error) {
-	last := s.last
+	last, passed := s.last, trail{source: s.Source}
 	err = s.Source.Scan(s.ctx, after, until, func(item string) error {
+		passed.step(last)
 		id, modified, err := s.describe(item)
 		switch {
 		case err != nil:
@@ -125,6 +133,9 @@ func (s *syncer) fetch(after, until *Time) (count int, err error) {
 		count++
 		return s.ledger.add(item, id, modified.at)
 	})
+	if behind := passed.before(last); len(behind) > 0 {
+		s.edges, s.shifted = append(s.edges, behind...), true
+	}
 	s.last = last
 	return count, err
 }

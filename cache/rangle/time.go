@@ -29,6 +29,18 @@ func (a instant) compare(b instant) int {
 	return cmp.Or(cmp.Compare(a.whole, b.whole), cmp.Compare(a.part, b.part))
 }
 
+// futureBefore returns where the future starts, if a time lies in it, as a date or as a number of seconds, milliseconds,
+// microseconds or nanoseconds. A day allows for zones and clocks. To take a counter for a time costs only a request or two.
+func futureBefore(at instant, now time.Time) (start instant, lies bool) {
+	const farthest = 200 // times the years since 1970, which takes in the year 9999
+	for _, perSecond := range []int64{1, 1e3, 1e6, 1e9} {
+		if start.whole = now.Add(24*time.Hour).Unix() * perSecond; at.whole > start.whole && at.whole/farthest < start.whole {
+			return start, true
+		}
+	}
+	return instant{}, false
+}
+
 // Time is when an item was modified, in the form that its source uses. The zero value is 0.
 type Time struct {
 	at   instant

@@ -12,8 +12,8 @@ import (
 
 const (
 	maxStops = 4096
-	// maxEmptyLinks ends a chain that leads on for ever with no items.
-	maxEmptyLinks = 200
+	// maxEmptyReplies ends a list that a link or its total says goes on, with no items.
+	maxEmptyReplies = 200
 	// chainSize is the most items that a request for pages of a chain asks for.
 	chainSize = 120
 )
@@ -120,8 +120,8 @@ func (w *walk) checkProgress(r reply) error {
 		return errors.New("the server gives the same items again for the next page; change `page-param`, which takes the cursor, or `next`")
 	case w.visited[link] && r.next != w.next:
 		return errors.New("the server's pages lead round in a circle; check `next` and `style`")
-	case w.empties > maxEmptyLinks:
-		return fmt.Errorf("the server sent %d empty pages that each lead on; check `items` and `next`", maxEmptyLinks)
+	case w.empties > maxEmptyReplies:
+		return fmt.Errorf("the server sent %d empty pages that each lead on; check `items` and `next`", maxEmptyReplies)
 	}
 	w.visited[link], w.lastSum = true, sum
 	return nil

@@ -85,10 +85,22 @@ func (a *api) parse(r *reply, response *http.Response) (err error) {
 	if len(r.items) > maxReplyItems {
 		return fmt.Errorf("has over %d items; check `size-param`", maxReplyItems)
 	}
+	if len(r.items) == 0 && complains(r.body) {
+		return errComplains
+	}
 	if err := a.findTotal(r, response.Header); err != nil {
 		return err
 	}
 	return a.findNext(r, response.Header)
+}
+
+// errComplains does not quote the server, which may repeat a token.
+var errComplains = errors.New("holds an error and no items; check the `source` and `headers`")
+
+func complains(body string) bool {
+	return slices.ContainsFunc([]string{"error", "errors.0"}, func(path string) bool {
+		return !slices.Contains([]string{"", `""`, "false", "0", "{}", "[]"}, Field(body, path))
+	})
 }
 
 // maxReplyItems bounds the memory that a reply of tiny items takes.
@@ -139,7 +151,7 @@ func (a *api) findList(body string) (gjson.Result, error) {
 	}
 	if path != "" {
 		list := lookUp(body, path)
-		if list.IsArray() || list.Exists() && list.Type == gjson.Null && Field(body, "error") == "" && Field(body, "errors.0") == "" {
+		if list.IsArray() || list.Exists() && list.Type == gjson.Null {
 			return list, nil
 		}
 		return list, fmt.Errorf("has no array at %.60q; check the `source` and `headers`, or change `items`", path)

@@ -2,6 +2,7 @@ package paged
 
 import (
 	"context"
+	"fmt"
 	"slices"
 )
 
@@ -40,8 +41,12 @@ func (a *api) Scan(ctx context.Context, scan Scan, got func(string) error) error
 		if empties++; len(b.items) > 0 || w.plan.isChain() {
 			empties = 0
 		}
-		if b.last || empties >= emptiesAtEnd {
+		if b.last || empties >= emptiesAtEnd && b.Total == Unknown {
 			break
+		}
+		if empties > maxEmptyReplies {
+			return fmt.Errorf("the server sent %d empty pages, though its total is %d; narrow the `source` if it pages only so far, "+
+				"or set `total` to \"none\"", maxEmptyReplies, b.Total)
 		}
 		if s.stalls++; b.end > s.furthest {
 			s.furthest, s.stalls = b.end, 0

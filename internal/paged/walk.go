@@ -244,7 +244,7 @@ func (w *walk) note(r reply) {
 
 // isRefusal says that the server may only mean that there is no such page.
 func isRefusal(err error) bool {
-	return slices.Contains([]int{
+	return errors.Is(err, errComplains) || slices.Contains([]int{
 		http.StatusBadRequest, http.StatusNotFound, http.StatusGone, http.StatusRequestedRangeNotSatisfiable, http.StatusUnprocessableEntity,
 	}, web.Status(err))
 }
