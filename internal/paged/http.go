@@ -106,9 +106,13 @@ func openAPI(o Options) (*api, error) {
 	if err != nil {
 		return nil, err
 	}
-	l := o.Learnt
+	return &api{Options: o, client: client, alone: make(chan struct{}, 1), learnt: o.given(o.Learnt)}, nil
+}
+
+// given puts the settings above what was learnt.
+func (o Options) given(l Learnt) Learnt {
 	l.Style, l.FirstPage = cmp.Or(o.Style, l.Style, o.impliedStyle()), cmp.Or(o.FirstPage, l.FirstPage)
-	return &api{Options: o, client: client, alone: make(chan struct{}, 1), learnt: l}, nil
+	return l
 }
 
 func (o Options) impliedStyle() Style {
@@ -227,7 +231,7 @@ func (a *api) Pages(ctx context.Context, first, last int, got func(Page)) (beyon
 		if b.last {
 			return min(c.finish(), (b.end+size-1)/size+1), nil
 		}
-		if mayEnd := b.Total == Unknown && b.isShort() && len(b.items) > 0; c.at >= last*size && !mayEnd {
+		if c.at >= last*size {
 			return 0, nil
 		}
 	}

@@ -50,7 +50,15 @@ func (w *walk) sample(page string, size int) (reply, error) {
 }
 
 func (w *walk) countFrom(first int) {
-	w.learn(func(l *Learnt) { l.Style, l.FirstPage = ByPage, &first })
+	widest := 0
+	for _, r := range w.memo {
+		widest = max(widest, len(r.items))
+	}
+	w.learn(func(l *Learnt) {
+		if l.Style, l.FirstPage = ByPage, &first; widest > w.PageSize {
+			l.Fixed = widest
+		}
+	})
 }
 
 // takeStyleFrom reads the signs of another style than pages, in the reply for a page number.
@@ -116,17 +124,34 @@ func (w *walk) compare(zero, one reply, size int) error {
 	case len(one.items) == 0 && len(zero.items) == 0:
 		return w.takeAsWhole(w.probed.url.Query().Get(w.PageParam))
 	case len(zero.items) == 0:
-		w.countFrom(1)
+		return w.confirm(1, one, size)
 	case len(one.items) == 0:
 		w.countFrom(0)
 	case w.plan.Style == "" && len(zero.items) > 2 && zero.Total == one.Total && w.isSame(zero.items[1:], one.items, len(zero.items)-1) &&
 		!w.isSame(zero.items, one.items, 1):
 		w.learn(func(l *Learnt) { l.Style = ByOffset })
 	case !w.areMostlySame(zero.items, one.items):
-		w.countFrom(0)
+		return w.confirm(0, one, size)
 	default:
 		return w.probeRepeat(one, size)
 	}
+	return nil
+}
+
+var errUnsteady = errors.New("the list keeps changing while it is probed; set `style` and `first-page`")
+
+// confirm asks for page 1 again if it was short: one change to so few items may have made two replies look like two pages.
+func (w *walk) confirm(first int, one reply, size int) error {
+	if len(one.items) < size {
+		again, err := w.get(w.ctx, one.url)
+		if err != nil {
+			return err
+		}
+		if len(again.items) != len(one.items) || !w.isSame(again.items, one.items, len(one.items)) {
+			return errUnsteady
+		}
+	}
+	w.countFrom(first)
 	return nil
 }
 
@@ -141,16 +166,38 @@ func (w *walk) probeRepeat(one reply, size int) error {
 	case err != nil && !isRefusal(err):
 		return err
 	case len(two.items) == 0 || !w.areMostlySame(one.items, two.items):
-		w.countFrom(1)
-		return nil
+		return w.confirm(1, one, size)
 	case one.Total == n, one.Total == Unknown && n != size && !isCommonPageSize(n):
 		w.probed = &one
 		return w.takeAsWhole("1")
+	case one.Total == Unknown && size > 1:
+		return w.probeSingles()
 	}
 	return w.repeats()
 }
 
-func isCommonPageSize(n int) bool { return n%5 == 0 && n <= 100 }
+// probeSingles is for a list that may just fit one reply: in pages of one item, it shows how it goes on.
+func (w *walk) probeSingles() error {
+	one, err := w.sample("1", 1)
+	if err != nil || w.takeStyleFrom(one, 1) {
+		return err
+	}
+	zero, err := w.sample("0", 1)
+	if err != nil {
+		return err
+	}
+	if len(one.items) != 1 || w.isSame(zero.items, one.items, 1) && !w.differsAtTwo(one) {
+		return w.repeats()
+	}
+	return w.compare(zero, one, 1)
+}
+
+func (w *walk) differsAtTwo(one reply) bool {
+	two, err := w.sample("2", 1)
+	return err == nil && !w.isSame(one.items, two.items, 1)
+}
+
+func isCommonPageSize(n int) bool { return n%5 == 0 && n >= 10 && n <= 100 }
 
 // takeAsWhole is for this walk only: a list that fits one reply does not show how pages count.
 func (w *walk) takeAsWhole(page string) error {

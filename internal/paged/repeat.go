@@ -66,7 +66,9 @@ func (w *walk) checkRepeat(b batch, size int) (batch, error) {
 	return b, nil
 }
 
+// repeats also forgets what a probe found, since the server may have changed.
 func (w *walk) repeats() error {
+	w.api.learn(func(l *Learnt) { *l = w.given(Learnt{}) })
 	if w.plan.Style == ByPage && w.FirstPage != nil && *w.FirstPage == 0 {
 		return errors.New("the server gives the same items for two pages; set `first-page` to 1 or take it out, or change `page-param` or `style`")
 	}

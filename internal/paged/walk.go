@@ -83,7 +83,13 @@ func (a *api) start(ctx context.Context, scan Scan) (*walk, error) {
 		}
 		defer done()
 		if w.plan = a.known(); !w.plan.isComplete() {
-			if err := w.probe(); err != nil {
+			err := w.probe()
+			for tries := 1; errors.Is(err, errUnsteady) && tries < maxRestarts; tries++ {
+				clear(w.memo)
+				w.probed = nil
+				err = w.probe()
+			}
+			if err != nil {
 				return nil, err
 			}
 		}
@@ -112,11 +118,19 @@ func (w *walk) read(want want) (batch, error) {
 	if errors.Is(err, errOtherStyle) {
 		return w.read(want)
 	}
-	if err != nil || b.last || len(b.items) > 0 || b.Total != Unknown || b.start < w.goesOnTo {
+	if err != nil || b.last || !b.isShort() || b.Total != Unknown || b.start < w.goesOnTo {
 		return b, err
 	}
-	ahead := b
-	for range emptiesAtEnd - 1 {
+	return w.lookAhead(b, want)
+}
+
+// lookAhead tells whether a short reply is the end of a list that has no total.
+func (w *walk) lookAhead(b batch, want want) (_ batch, err error) {
+	ahead, empties := b, 0
+	if len(b.items) == 0 {
+		empties++
+	}
+	for ; empties < emptiesAtEnd; empties++ {
 		want.at, want.until, want.overlap = ahead.end, ahead.end+1, false
 		if ahead, err = w.readNumbered(want); err != nil || len(ahead.items) > 0 {
 			w.goesOnTo = ahead.start
@@ -126,7 +140,7 @@ func (w *walk) read(want want) (batch, error) {
 			break
 		}
 	}
-	b.end, b.last = b.start, true
+	b.end, b.last = b.start+len(b.items), true
 	return b, nil
 }
 

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"hash/maphash"
 	"io"
 	"os"
 	"slices"
@@ -125,15 +126,26 @@ func (f folder) lines() []string {
 	f.t.Helper()
 	text, err := f.read("items.jsonl")
 	h.Check(f.t, err)
-	return strings.FieldsFunc(string(text), func(r rune) bool { return r == '\n' })
+	lines := strings.Split(string(text), "\n")
+	h.Equal(f.t, "what follows the last line", lines[len(lines)-1], "")
+	return lines[:len(lines)-1]
+}
+
+var seed = maphash.MakeSeed()
+
+func sumOf(items []string) (sum uint64) {
+	for _, item := range items {
+		sum += maphash.String(seed, item)
+	}
+	return sum
 }
 
 // wantMirror allows any order.
 func (f folder) wantMirror(want []string) {
 	f.t.Helper()
 	got := f.lines()
-	slices.Sort(got)
-	if want = slices.Sorted(slices.Values(want)); !slices.Equal(got, want) {
+	if sumOf(got) != sumOf(want) {
+		slices.Sort(got)
 		missing := slices.DeleteFunc(slices.Clone(want), func(item string) bool { _, found := slices.BinarySearch(got, item); return found })
 		f.t.Fatalf("items.jsonl has %d lines, want %d; missing: %.400s; %s", len(got), len(want), fmt.Sprint(missing), f.info().Error)
 	}
@@ -184,6 +196,9 @@ func (s *server) settings() pages.Config {
 	c.Source = s.url
 	if s.style == "offset" || s.style == "cursor" {
 		c.PageParam = s.style
+	}
+	if s.noTotal && s.fixed > 0 { // one reply of 20 items with no link could as well be a first page
+		c.Style = map[string]string{"link": "link", "url": "cursor"}[s.style]
 	}
 	return c
 }

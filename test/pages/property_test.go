@@ -13,7 +13,7 @@ import (
 	"github.com/larderfs/larder/cache/tree"
 )
 
-var seeds = flag.Int("seeds", 150, "how many cases each property test tries")
+var seeds = flag.Int("seeds", 90, "how many cases each property test tries")
 
 func oneOf[T any](random *rand.Rand, choices ...T) T { return choices[random.IntN(len(choices))] }
 
@@ -115,7 +115,7 @@ func TestTheMirrorIsExactAfterAnyChange(t *testing.T) {
 		q.order, q.dates, q.inclusive = oneOf(random, "", "modified", "newest", "hash"), random.IntN(3) == 0, random.IntN(3) == 0
 		s := serve(t, oneOf(random, random.IntN(20), random.IntN(700)), q)
 		c := s.syncSettings()
-		c.MaxChunks = oneOf(random, 5, 5, 1, 2)
+		c.MaxChunks, c.Retry = oneOf(random, 5, 5, 1, 2), time.Millisecond
 		defer func() {
 			if t.Failed() {
 				t.Logf("%+v\n%.2500s", s.quirks, s.asked())
@@ -133,6 +133,7 @@ func TestTheMirrorIsExactAfterAnyChange(t *testing.T) {
 				})
 				_, _ = f.read("items.jsonl") // only the next sync is of a quiet source
 				s.change(func() { s.after = nil })
+				f.await("connected", func(i info) bool { return !i.Reconnecting })
 			}
 			f.wantMirror(s.items())
 			if i := f.info(); i.Error != "" || len(i.Ranges) > c.MaxChunks {

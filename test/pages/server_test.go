@@ -189,9 +189,15 @@ func (s *server) matching(query url.Values) []card {
 	cards := s.cards
 	if query.Has("after") || query.Has("until") || s.order != "" {
 		after, until := s.bound(query.Get("after"), -1<<40), s.bound(query.Get("until"), 1<<40)
-		cards = nil
+		if s.inclusive {
+			after--
+		}
+		if s.toExclusive {
+			until--
+		}
+		cards = make([]card, 0, len(s.cards))
 		for _, c := range s.cards {
-			if (c.modified > after || s.inclusive && c.modified == after) && (c.modified < until || !s.toExclusive && c.modified == until) {
+			if after < c.modified && c.modified <= until {
 				cards = append(cards, c)
 			}
 		}

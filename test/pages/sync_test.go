@@ -79,21 +79,24 @@ func TestChangesThatNoNewerTimeShowsAreFoundByCounts(t *testing.T) {
 func TestItemsThatMoveDuringAScanAreNotSkipped(t *testing.T) {
 	store := newTree(t, tree.Options{})
 	for name, change := range map[string]func(*server){
-		"modified":          func(s *server) { s.cards[3].modified = s.tick() },
-		"deleted":           func(s *server) { s.cards = slices.Delete(s.cards, 3, 9) },
-		"deleted and added": func(s *server) { s.cards[3] = card{s.tick(), s.clock} },
+		"modified":             func(s *server) { s.cards[3].modified = s.tick() },
+		"modified, then added": func(s *server) { s.cards[3].modified = s.tick(); s.add() },
+		"deleted":              func(s *server) { s.cards = slices.Delete(s.cards, 3, 9) },
+		"deleted and added":    func(s *server) { s.cards[3] = card{s.tick(), s.clock} },
 	} {
-		t.Run(name, func(t *testing.T) {
-			s := serve(t, 1000, quirks{capAt: 100, order: "modified"})
-			s.after = func(url.Values) {
-				if len(s.log) == 6 || len(s.log) == 8 {
-					change(s)
+		for _, order := range []string{"", "modified", "newest"} {
+			t.Run(name+order, func(t *testing.T) {
+				s := serve(t, 1000, quirks{capAt: 100, order: order})
+				s.after = func(url.Values) {
+					if len(s.log) == 6 || len(s.log) == 8 {
+						change(s)
+					}
 				}
-			}
-			if moved := movedBy(openAndSync(t, store, s), s); moved > 10 || s.itemsMoved() > 1600 {
-				t.Errorf("%d items moved in all, %d of them at the next sync", s.itemsMoved(), moved)
-			}
-		})
+				if moved := movedBy(openAndSync(t, store, s), s); moved > 10 || s.itemsMoved() > 1600 {
+					t.Errorf("%d items moved in all, %d of them at the next sync", s.itemsMoved(), moved)
+				}
+			})
+		}
 	}
 }
 
