@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"runtime/debug"
+	"syscall"
 
 	"github.com/larderfs/larder/cache/tree"
 	"github.com/larderfs/larder/cmd/larder/internal/control"
@@ -18,7 +19,10 @@ func (d *daemon) handle(ctx context.Context, e *control.Exchange) {
 	progress := func(done, total int64) { e.Report(control.Progress{Done: done, Total: total}) }
 	if e.Generated != nil {
 		reply.Kept, err = changeGenerated(ctx, e.Op, d.store.Generated(string(e.Generated)), progress)
-		e.Answer(withError(reply, d.advise(err)))
+		if errors.Is(err, syscall.ENOSPC) { // a source's own errors say all that is known
+			err = d.advise(err)
+		}
+		e.Answer(withError(reply, err))
 		return
 	}
 	switch e.Op {
