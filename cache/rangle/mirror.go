@@ -27,6 +27,8 @@ type Source interface {
 // ErrShifted is for a [Source] to wrap.
 var ErrShifted = errors.New("items may have been missed")
 
+const scanTries = 3
+
 // Mirror is a copy of a collection on a shelf. Its memory does not grow
 // with the collection, but for a bit an item. Only one Sync may run at a time.
 type Mirror struct {
@@ -83,9 +85,8 @@ func (m *Mirror) Sync(ctx context.Context) (State, error) {
 			return state, err
 		}
 	}
-	const tries = 3
 	for try := 1; ; try++ {
-		if state, err := m.attempt(ctx, false, (*syncer).whole); !errors.Is(err, ErrShifted) || try == tries {
+		if state, err := m.attempt(ctx, false, (*syncer).whole); !errors.Is(err, ErrShifted) || try == scanTries {
 			return state, err
 		}
 	}

@@ -48,7 +48,7 @@ func (s *syncer) byRanges() error {
 
 func (s *syncer) fetchNewer() (count int, err error) {
 	last := s.last
-	count, err = s.fetch(last, nil)
+	count, err = s.fetchAll(last, nil)
 	if errors.Is(err, ErrShifted) && s.Source.Filters() {
 		s.shifted, err = true, nil // the counts will show what was missed
 	}
@@ -105,6 +105,16 @@ func (s *syncer) count(until *Time) (int, error) {
 	count, err := s.Source.Count(s.ctx, until)
 	if err == nil && count < 0 {
 		err = errNoTotal
+	}
+	return count, err
+}
+
+// fetchAll repeats a scan that may have missed an item: in a count, that would cancel out with one deleted meanwhile.
+func (s *syncer) fetchAll(after, until *Time) (count int, err error) {
+	for range scanTries {
+		if count, err = s.fetch(after, until); !errors.Is(err, ErrShifted) || !s.Source.Filters() {
+			break
+		}
 	}
 	return count, err
 }
@@ -183,7 +193,7 @@ func (s *syncer) refetch(spans []span) error {
 	})
 	for _, stale := range spans {
 		if err == nil {
-			if _, err = s.fetch(stale.after.time, stale.until.time); errors.Is(err, ErrShifted) {
+			if _, err = s.fetchAll(stale.after.time, stale.until.time); errors.Is(err, ErrShifted) {
 				s.shifted, err = true, nil // the next round counts again
 			}
 		}

@@ -100,6 +100,16 @@ func TestItemsThatMoveDuringAScanAreNotSkipped(t *testing.T) {
 	}
 }
 
+func TestADeletionWhileLinksAreFollowedHidesNoItem(t *testing.T) {
+	s := serve(t, 100, quirks{style: "link", capAt: 10})
+	s.after = func(url.Values) {
+		if len(s.log) == 4 {
+			s.cards = s.cards[1:]
+		}
+	}
+	openAndSync(t, newTree(t, tree.Options{}), s)
+}
+
 func openAndSync(t *testing.T, store *tree.Tree, s *server) folder {
 	f := open(t, store, s.syncSettings())
 	got := f.lines()
