@@ -46,7 +46,7 @@ func (x *txn) clearMarks(from string, cut record.Generation, number uint64) (str
 		if err != nil || key == "" {
 			return "", err
 		}
-		n, err := x.namedInode(Ino(record.Number(key, 0)))
+		n, err := x.anyInode(Ino(record.Number(key, 0))) // one that is deleted may have touches left
 		if err != nil {
 			return "", err
 		}

@@ -178,7 +178,7 @@ func (a *auditor) compare() error {
 		marked := uint64(0)
 		err := a.x.Scan(table, "", func(key string, _ []byte) bool {
 			if ino := record.Number(key, 0); table == record.MarkTable && key != record.Key(table, ino) {
-				return a.require(ino == marked, "inode %d has a touch and no mark", ino)
+				return a.require(ino == marked || a.inodes[Ino(ino)].Links == 0 && a.inodes[Ino(ino)].Mode != 0, "inode %d has a touch and no mark", ino)
 			}
 			marked, a.totals.Marks = record.Number(key, 0), a.totals.Marks+1
 			return a.require(table != record.MarkTable || a.inodes[Ino(marked)].Links > 0, "inode %d has a mark and no name", marked)

@@ -115,6 +115,7 @@ func (x *txn) revive(n *inode, path []string) error {
 		return second(x.addConflictName(folder, name, n))
 	}
 	x.addName(folder, s.link, name, n)
+	n.Conflict = strings.Contains(name, conflictInfix) // a checkpoint displaces a replaced file before it deletes it
 	return nil
 }
 

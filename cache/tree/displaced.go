@@ -89,7 +89,7 @@ func (x *txn) settle(d displacement, same bool) error {
 		fallthrough
 	case same || n == other:
 		path, _, err := x.pathOf(d.to.link)
-		if err = errors.Join(err, x.dropName(d.from.folder, d.from.link, n)); err != nil {
+		if err = errors.Join(err, x.addMissingXattrs(n, other), x.dropName(d.from.folder, d.from.link, n)); err != nil {
 			return err
 		}
 		if n.Links == 0 {
@@ -98,6 +98,17 @@ func (x *txn) settle(d displacement, same bool) error {
 	}
 	x.Delete(d.key)
 	return nil
+}
+
+func (x *txn) addMissingXattrs(from, to *inode) error {
+	attrs, err := x.xattrsOf(from)
+	for _, attr := range attrs {
+		_, old, getErr := x.xattr(to, attr.Name)
+		if err = errors.Join(err, getErr); err == nil && old == nil && to.Xattrs < maxXattrs && attr.Name != arrivalXattr {
+			err = x.putXattr(to, attr)
+		}
+	}
+	return err
 }
 
 // moveChildren moves some of a folder's entries to another.

@@ -29,7 +29,10 @@ func (s source) Fetch(ctx context.Context, p pack.Sent, dst []byte, offset int64
 	err := onRemote(s.archive.ReadPack(ctx, p, dst, offset))
 	switch {
 	case errors.Is(err, ErrDamaged) && !isLost(p):
-		s.catchUpIfFree(ctx) // another machine's gc may have moved the chunks
+		s.learnWhereItWent(ctx, p)
+		if now, sent, _ := s.Locate(p.ID); sent && now.Tag != p.Tag && !isLost(now) {
+			return onRemote(s.archive.ReadPack(ctx, now, dst, offset))
+		}
 	case err == nil && offline:
 		wish(s.uplink.wish)
 	case err != nil && ctx.Err() == nil && !errors.Is(err, ErrDamaged) && !isFinal(before):
@@ -38,14 +41,32 @@ func (s source) Fetch(ctx context.Context, p pack.Sent, dst []byte, offset int64
 	return err
 }
 
-func (s source) catchUpIfFree(ctx context.Context) {
-	select {
-	case s.uplink.turn <- struct{}{}:
-		defer func() { <-s.uplink.turn }()
-		if !s.untouched() {
-			s.report(s.catchUp(ctx, s.uplink.state(), true))
+// learnWhereItWent reads the new commits, in which another machine may have moved a missing pack's chunks or sent it again.
+func (s source) learnWhereItWent(ctx context.Context, p pack.Sent) {
+	// Whoever has the turn may be the one who reads.
+	const patience, tick = 20 * time.Second, 50 * time.Millisecond
+	head, err := s.head()
+	if err != nil || s.untouched() {
+		return
+	}
+	if news, _ := s.archive.HasCommit(ctx, head.Number+1); !news {
+		return
+	}
+	s.uplink.stalled.Add(1)
+	defer s.uplink.stalled.Add(-1)
+	for range patience / tick {
+		select {
+		case s.uplink.turn <- struct{}{}:
+			s.report(s.catchUp(ctx, s.uplink.state(), false))
+			<-s.uplink.turn
+			return
+		case <-ctx.Done():
+			return
+		case <-time.After(tick):
 		}
-	default:
+		if now, _, err := s.Locate(p.ID); err != nil || now.Tag != p.Tag {
+			return
+		}
 	}
 }
 

@@ -108,8 +108,12 @@ func (t *Tree) applyCommit(ctx context.Context, c *archive.Commit, r *round) err
 	if r != nil {
 		r.noteCommit(c)
 	}
-	if attempted(&head, record.Attempt{Writer: c.Writer, Generation: record.Generation(c.Generation)}) {
+	cut := record.Attempt{Writer: c.Writer, Generation: record.Generation(c.Generation)}
+	if attempted(&head, cut) {
 		return t.acceptOwn(c)
+	}
+	if err := t.forgetOriginal(&head, cut); err != nil {
+		return err
 	}
 	if c.Writer != t.writer && !head.Joining {
 		t.uplink.crowd.saw(c.Writer)
@@ -141,6 +145,9 @@ func (t *Tree) jumpToCheckpoint(ctx context.Context, r *round) error {
 		r.outdated = true
 	}
 	notes, err := decodeNotes(c)
+	if err == nil {
+		err = t.checkDescent(&head, notes)
+	}
 	if err == nil {
 		err = t.findOwnCommit(&head, notes)
 	}
@@ -179,8 +186,10 @@ func (t *Tree) findOwnCommit(head *record.Head, notes []index.Change) error {
 		return nil
 	}
 	last, err := record.DecodeMachine(notes[i].Value)
-	if err != nil || last.Number <= head.Number || !attempted(head, last.Attempt) {
+	if err != nil || last.Number <= head.Number {
 		return onRemote(err)
+	} else if !attempted(head, last.Attempt) {
+		return t.forgetOriginal(head, last.Attempt)
 	}
 	if err := t.acknowledge(last.Generation, last.Number); err != nil || last.Number > head.Number+1 {
 		return err

@@ -68,6 +68,37 @@ func attempted(h *record.Head, cut record.Attempt) bool {
 	})
 }
 
+// forgetOriginal is told of a cut that is not this cache's own. If one of its earlier mounts has made
+// that, this cache is a copy, and the holds of that mount are not its own to drop.
+func (t *Tree) forgetOriginal(head *record.Head, cut record.Attempt) error {
+	i := slices.IndexFunc(head.Attempts[:], func(a record.Attempt) bool { return a.Writer == cut.Writer })
+	if i < 0 || cut.Generation == 0 {
+		return nil
+	}
+	return t.changeHead(func(h *record.Head) { h.Attempts[i] = record.Attempt{} })
+}
+
+// checkDescent makes sure that a checkpoint follows from the head, which the commits between may no longer
+// show: each cache's last commit must be the one that is known here, or come after the head.
+func (t *Tree) checkDescent(head *record.Head, notes []index.Change) error {
+	theirs := map[string][]byte{}
+	for _, note := range notes {
+		theirs[note.Key] = note.Value
+	}
+	descends := true
+	err := t.view(func(x *txn) error {
+		return scanDecoded(x, record.MachineTable, "", record.DecodeMachine, func(key string, known record.Machine) bool {
+			last, err := record.DecodeMachine(theirs[key])
+			descends = err == nil && (last.Number > head.Number || last.Token == known.Token)
+			return descends
+		})
+	})
+	if err == nil && !descends {
+		return onRemote(ErrRolledBack)
+	}
+	return err
+}
+
 func decodeNotes(c *archive.Commit) ([]index.Change, error) {
 	notes, err := index.DecodeChanges(c.Notes)
 	if slices.ContainsFunc(notes, func(note index.Change) bool { return !record.IsNoteKey(note.Key) }) {

@@ -119,15 +119,17 @@ type packSet = map[pack.ID]bool
 
 // holding is what this mount keeps from gc. It belongs to whoever has the turn.
 type holding struct {
-	large map[Ino]*largeHold
+	files map[Ino]*fileHold
 	// loose packs are held by an earlier mount or an unfinished round, for files that are not known.
 	loose packSet
 }
 
-// largeHold has the packs that a large file may be in: all that were sent since it was first left out.
-type largeHold struct {
-	packs    packSet
+// fileHold has the packs that a file may be in. For a large one, all that are sent while it is left out are added.
+type fileHold struct {
+	packs packSet
+	// lookedUp says that they were looked up while it was large, and changes is its count of changes then.
 	lookedUp bool
+	changes  uint64
 }
 
 // planHolds works out the packs that the files which the cut leaves out are in.
@@ -156,32 +158,57 @@ func (r *round) packsOf(ino Ino) (packSet, error) {
 	if err := t.viewFile(ino, func(n *inode) { small, named = n.Slots <= exactHoldSlots, n.Links > 0 }); err != nil {
 		return nil, err
 	}
-	file := holds.large[ino]
+	file := holds.files[ino]
 	if small {
-		file = &largeHold{packs: packSet{}}
+		file = &fileHold{packs: packSet{}}
 	} else if file == nil {
-		file = &largeHold{packs: maps.Clone(holds.loose)}
-		holds.large[ino] = file
+		file = &fileHold{packs: maps.Clone(holds.loose)}
 	}
-	if !small && (named || t.files.hasWriter(ino)) {
+	holds.files[ino] = file
+	var changes uint64
+	written := t.files.hasWriter(ino)
+	if f := t.files.get(ino); f != nil && !written && !f.hasBuffered() {
+		changes = f.changes.Load()
+	} else if f != nil {
+		written = true
+	}
+	if !small && (named || written) {
 		for id := range r.unsent {
 			file.packs[id] = true
 		}
 	}
 	// What a large file with a name had before is kept by its published version.
-	if !small && (named || file.lookedUp) {
+	if !small && (named || (file.lookedUp && (written || changes == file.changes))) {
 		return file.packs, nil
 	}
 	err := t.eachChunk(ino, func(c *record.Chunk) { file.packs[c.Pack] = true })
-	file.lookedUp = err == nil
+	file.lookedUp, file.changes = !small && err == nil, changes
 	return file.packs, err
+}
+
+// holdInstead asks for a round that holds the pack to which another machine has moved a chunk, if
+// this mount holds the one that it was in. It says whether it does.
+func (x *txn) holdInstead(from, to pack.ID) bool {
+	t := x.tree
+	if !x.has(record.Hold{Home: t.home, Writer: t.writer, Pack: from}.Key()) {
+		return false
+	}
+	x.OnCommit(func() {
+		for _, file := range t.uplink.holds.files {
+			if file.packs[from] {
+				file.packs[to] = true
+			}
+		}
+		t.holdLoosely(packSet{to: true})
+	})
+	return true
 }
 
 // finishHolds is told that a round's commit has replaced all earlier holds.
 func (r *round) finishHolds() {
 	u := r.tree.uplink
 	clear(u.holds.loose)
-	maps.DeleteFunc(u.holds.large, func(ino Ino, _ *largeHold) bool { return !slices.Contains(r.holders, ino) })
+	maps.DeleteFunc(u.holds.files, func(ino Ino, _ *fileHold) bool { return !slices.Contains(r.holders, ino) })
 	u.update(func() { u.holders, u.looseHolds = r.holders, false })
 }
 

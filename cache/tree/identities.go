@@ -59,7 +59,7 @@ func (x *txn) setID(n *inode, id record.ID) {
 func (x *txn) disown(n *inode) {
 	mark, err := x.markOf(n)
 	if x.Fail(err); isDirty(mark) {
-		x.dropTouches(n, allTouches)
+		x.dropSomeTouches(n, "") // the rest go when it is purged
 	}
 	*mark, n.Stamps, n.Conflict = record.Mark{}, record.Stamps{}, false
 	x.setID(n, record.ID{Writer: randomToken(), Counter: uint64(n.ino)})

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/larderfs/larder/cache/internal/archive"
+	"github.com/larderfs/larder/cache/internal/buffer"
 	"github.com/larderfs/larder/cache/internal/pack"
 	"github.com/larderfs/larder/cache/internal/record"
 )
@@ -21,7 +22,7 @@ func (t *Tree) makeWay(ctx context.Context) (freed bool, err error) {
 	t.packs.FinishActive()
 	survey, err := t.surveyPacks(movable)
 	survey = slices.DeleteFunc(survey, func(p packUse) bool {
-		return p.Live == 0 || p.Stage >= record.Committed || !t.packs.Holds(pack.Range{Pack: p.ID, End: p.End}) || !t.packs.Borrow(p.ID)
+		return p.Live == 0 || p.Stage >= record.Committed || !t.maySend(p) || !t.packs.Borrow(p.ID)
 	})
 	if err != nil || len(survey) == 0 {
 		return false, err
@@ -39,6 +40,15 @@ func (t *Tree) makeWay(ctx context.Context) (freed bool, err error) {
 		return false, err
 	}
 	return true, t.commitPacks(nil, 0)
+}
+
+func (t *Tree) maySend(p packUse) bool {
+	if p.Stage == record.Unsent {
+		return t.packs.Holds(pack.Range{Pack: p.ID, End: p.End})
+	}
+	content := buffer.Get(int(p.End))
+	defer content.Release()
+	return t.readSound(p.ID, content.B)
 }
 
 // holdAhead uploads packs, and holds them in a commit after the remote's last.

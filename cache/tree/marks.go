@@ -147,7 +147,19 @@ func (x *txn) touchesOf(n *inode, kinds string) map[string]record.Touch {
 	return found
 }
 
-const allTouches = touchedSlot + touchedXattr + addedName + droppedName
+// dropSomeTouches deletes as many of an inode's touches as fit the margin for deleting, and returns the key to go on from.
+func (x *txn) dropSomeTouches(n *inode, from string) string {
+	prefix := n.key(record.MarkTable)
+	if !strings.HasPrefix(from, prefix) {
+		from = index.After(prefix)
+	}
+	keys, next, err := x.keys(prefix, from, batchChanges)
+	x.Fail(err)
+	for _, key := range keys {
+		x.Delete(key)
+	}
+	return next
+}
 
 func (x *txn) dropTouches(n *inode, kinds string) {
 	for key := range x.touchesOf(n, kinds) {

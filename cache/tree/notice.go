@@ -30,9 +30,9 @@ func (x *txn) tell(notice Notice) {
 	}
 }
 
-// awaitWatcher gives way to writers that wait for room, since the watcher may be waiting for one of them.
+// awaitWatcher gives way to writers that wait for room and reads that wait for commits, since the watcher may be waiting for one of them.
 func (t *Tree) awaitWatcher(ctx context.Context) error {
-	for t.options.Watcher != nil && t.options.Watcher.Behind() && t.uplink.waiting.Load() == 0 {
+	for t.options.Watcher != nil && t.options.Watcher.Behind() && t.uplink.waiting.Load() == 0 && t.uplink.stalled.Load() == 0 {
 		if err := pause(ctx, 10*time.Millisecond); err != nil {
 			return err
 		}

@@ -36,6 +36,9 @@ func (im *importer) learnPlace(x *txn, c pack.Chunk, add bool) error {
 			im.merged = true
 			return nil
 		}
+		if x.holdInstead(known.Pack, c.Pack) {
+			im.merged = true
+		}
 		if err := x.unplace(known); err != nil {
 			return err
 		}

@@ -64,11 +64,12 @@ func (r *round) publish(ctx context.Context, c *archive.Commit, notes []index.Ch
 		r.recorded = true
 	}
 	var head record.Head
-	var known bool
+	var last record.Machine
 	machineKey := record.Key(record.MachineTable, t.home)
 	err := t.view(func(x *txn) (err error) {
-		head, err = x.head()
-		known = x.has(machineKey)
+		if head, err = x.head(); err == nil {
+			last, err = x.machine(t.home)
+		}
 		return err
 	})
 	if err != nil {
@@ -78,7 +79,7 @@ func (r *round) publish(ctx context.Context, c *archive.Commit, notes []index.Ch
 	if c == &r.commit && r.garbage != nil {
 		c.Epoch = c.Number
 	}
-	if c.Generation > 0 || !known {
+	if c.Generation > 0 || last.Host == "" {
 		cut := record.Attempt{Writer: t.writer, Generation: record.Generation(c.Generation)}
 		notes = append(notes, index.Change{Key: machineKey, Value: record.Machine{Attempt: cut, Number: c.Number, Token: c.Token, Host: t.options.Host}.Encode()})
 	}

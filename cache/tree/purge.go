@@ -85,6 +85,13 @@ func (x *txn) purge(n *inode) error {
 			return err
 		}
 	}
+	if x.tree.archive != nil {
+		if next := x.dropSomeTouches(n, x.tree.touchesLeft); next != "" {
+			x.OnCommit(func() { x.tree.touchesLeft = next })
+			n.Trimming = true
+			return nil
+		}
+	}
 	if n.Xattrs > 0 {
 		var keys []string
 		err := x.Scan(n.key(record.XattrTable), "", func(key string, _ []byte) bool {

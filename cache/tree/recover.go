@@ -34,10 +34,19 @@ type otherCache struct {
 	partials Ino
 }
 
+// machine returns a cache's last commit. It has no host if there is none, or if the cache is abandoned.
+func (x *txn) machine(home uint64) (record.Machine, error) {
+	value, err := x.Get(record.Key(record.MachineTable, home))
+	if value == nil {
+		return record.Machine{}, err
+	}
+	return record.DecodeMachine(value)
+}
+
 func (t *Tree) otherCaches() (all []otherCache, err error) {
 	err = t.view(func(x *txn) error {
 		err := scanDecoded(x, record.MachineTable, "", record.DecodeMachine, func(key string, m record.Machine) bool {
-			if home := record.Number(key, 0); home != t.home {
+			if home := record.Number(key, 0); home != t.home && m.Host != "" {
 				all = append(all, otherCache{home: home, host: m.Host})
 			}
 			return true
@@ -175,11 +184,16 @@ func (t *Tree) removeBelow(folder Ino, files *int64) error {
 	}
 }
 
-// abandonNotes drops the holds and the records of some caches.
+// abandonNotes drops the holds and the host names of some caches. Their last commits stay on record, to show a rollback.
 func (t *Tree) abandonNotes(homes []uint64) (notes []index.Change, err error) {
 	for _, home := range homes {
-		notes = append(notes, index.Change{Key: record.Key(record.MachineTable, home)})
 		err = errors.Join(err, t.view(func(x *txn) error {
+			last, err := x.machine(home)
+			if err != nil {
+				return err
+			}
+			last.Host = ""
+			notes = append(notes, index.Change{Key: record.Key(record.MachineTable, home), Value: last.Encode()})
 			return x.Scan(record.Key(record.HoldTable, home), "", func(key string, _ []byte) bool {
 				notes = append(notes, index.Change{Key: key})
 				return true

@@ -1,9 +1,9 @@
 package tree
 
 import (
+	"bytes"
 	"context"
 	"errors"
-	"maps"
 	"slices"
 
 	"github.com/larderfs/larder/cache/internal/archive"
@@ -87,17 +87,20 @@ func (t *Tree) rescueRetired(ctx context.Context) error {
 	}
 	lost := packSet{}
 	err = t.eachPack(func(id pack.ID, use record.Pack) error {
+		if use.Stage == record.Lost { // an earlier try may have ended before its files were flagged
+			lost[id] = true
+		}
 		if use.Stage != record.Retired {
 			return nil
 		}
 		err := t.sendAgain(ctx, id, use, head.Epoch)
 		if errors.Is(err, ErrDamaged) {
-			lost[id], err = true, t.keepWhatIsHere(id)
+			lost[id], err = true, t.giveUp(id)
 		}
 		return err
 	})
 	if err == nil && len(lost) > 0 {
-		err = t.giveUp(lost)
+		err = errors.Join(t.flagLost(record.MarkTable, lost), t.flagLost(record.OrphanTable, lost))
 	}
 	if err != nil {
 		return err
@@ -108,8 +111,7 @@ func (t *Tree) rescueRetired(ctx context.Context) error {
 func (t *Tree) sendAgain(ctx context.Context, id pack.ID, use record.Pack, epoch uint64) error {
 	content := buffer.Get(int(use.End))
 	defer content.Release()
-	whole := pack.Range{Pack: id, End: use.End}
-	if !t.packs.Holds(whole) || t.packs.ReadAt(id, content.B, 0) != nil || !t.packs.Holds(whole) {
+	if !t.readSound(id, content.B) {
 		if err := t.archive.ReadPack(ctx, use.Sent(id), content.B, 0); err != nil {
 			return onRemote(err)
 		}
@@ -123,6 +125,41 @@ func (t *Tree) sendAgain(ctx context.Context, id pack.ID, use record.Pack, epoch
 	})
 }
 
+// readSound fills content from the local copy of a pack that was sent before, and says whether that may take the remote's place.
+func (t *Tree) readSound(id pack.ID, content []byte) bool {
+	whole := pack.Range{Pack: id, End: int64(len(content))}
+	if !t.packs.Holds(whole) || t.packs.ReadAt(id, content, 0) != nil || !t.packs.Holds(whole) {
+		return false
+	}
+	// A copy of the folder may have zeros for holes, also in chunks that only other machines need. Sealed bytes have no such run.
+	if bytes.Contains(content, make([]byte, 32)) {
+		return false
+	}
+	for from := ""; ; {
+		chunks, next, err := t.chunksIn(id, from)
+		if err != nil || len(chunks) == 0 {
+			return err == nil
+		}
+		if from = next; slices.ContainsFunc(chunks, t.lacks) {
+			return false
+		}
+	}
+}
+
+// lacks says whether the disk has no whole and undamaged copy of a chunk.
+func (t *Tree) lacks(c pack.Chunk) bool {
+	return !t.packs.Holds(c.Range()) || errors.Is(t.packs.Check(&c), ErrDamaged)
+}
+
+// giveUp lets a pack that the remote has lost be evicted at once: saving what the next one holds may need its room.
+func (t *Tree) giveUp(id pack.ID) error {
+	if err := t.keepWhatIsHere(id); err != nil {
+		return err
+	}
+	t.packsFreed.Store(true)
+	return t.changePacks([]pack.ID{id}, func(_ *txn, _ pack.ID, use *record.Pack) { use.Stage, use.Tag = record.Lost, pack.Tag{} })
+}
+
 // keepWhatIsHere moves the chunks that the disk holds whole out of a pack that the remote has lost.
 func (t *Tree) keepWhatIsHere(id pack.ID) error {
 	t.roomMu.Lock()
@@ -132,7 +169,7 @@ func (t *Tree) keepWhatIsHere(id pack.ID) error {
 		if err != nil || len(chunks) == 0 {
 			return err
 		}
-		chunks, from = slices.DeleteFunc(chunks, func(c pack.Chunk) bool { return !t.packs.Holds(c.Range()) }), next
+		chunks, from = slices.DeleteFunc(chunks, t.lacks), next
 		var room int64
 		for _, c := range chunks {
 			room += c.StoredSize()
@@ -149,16 +186,8 @@ func (t *Tree) keepWhatIsHere(id pack.ID) error {
 	}
 }
 
-// giveUp flags the files that are still in lost packs: unsent ones, and nameless ones that a write may bring back.
-func (t *Tree) giveUp(lost packSet) error {
-	if err := errors.Join(t.flagLost(record.OrphanTable, lost), t.flagLost(record.MarkTable, lost)); err != nil {
-		return err
-	}
-	t.packsFreed.Store(true)
-	return t.changePacks(slices.Collect(maps.Keys(lost)), func(_ *txn, _ pack.ID, use *record.Pack) { use.Stage, use.Tag = record.Lost, pack.Tag{} })
-}
-
-// flagLost looks at the inodes that a table's keys start with.
+// flagLost flags those of a table's inodes that are in lost packs. Only unsent ones can be, and
+// nameless ones, which a write may bring back.
 func (t *Tree) flagLost(table string, lost packSet) error {
 	for from := table; ; {
 		var key string

@@ -29,7 +29,7 @@ type errand struct {
 	checkpoint bool
 	// garbage is retired, as far as the cut does not need it.
 	garbage archive.Garbage
-	// abandoned are the homes whose holds and records go.
+	// abandoned are the homes whose holds and host names go.
 	abandoned []uint64
 }
 

@@ -78,6 +78,8 @@ type Tree struct {
 	generation record.Generation
 	unseeded   bool
 	imports    uint64
+	// touchesLeft is the key from which a purge goes on, also under that lock.
+	touchesLeft string
 	// gaveUpAt is the generation of the last round that was given up as mostly deleted.
 	gaveUpAt atomic.Uint64
 	// evictMu is held by whatever drops clean blocks.

@@ -19,6 +19,8 @@ type uplink struct {
 	wish chan struct{}
 	// waiting counts the writers that wait for room.
 	waiting atomic.Int64
+	// stalled counts the reads that wait for commits to be read.
+	stalled atomic.Int64
 	// sent counts the bytes uploaded since the tree was opened.
 	sent atomic.Int64
 	// packsAtCut is how many packs had been begun at the last cut.
@@ -55,7 +57,7 @@ type uplink struct {
 
 func newUplink() *uplink {
 	return &uplink{
-		holds: holding{large: map[Ino]*largeHold{}, loose: packSet{}}, crowd: crowd{rivals: map[uint64]time.Time{}},
+		holds: holding{files: map[Ino]*fileHold{}, loose: packSet{}}, crowd: crowd{rivals: map[uint64]time.Time{}},
 		turn: make(chan struct{}, 1), wish: make(chan struct{}, 1), changed: make(chan struct{}), leaving: map[pack.ID]int64{},
 	}
 }
