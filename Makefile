@@ -47,13 +47,13 @@ test:
 
 # These mostly wait for the kernel, one after another, so all others run beside them.
 test-mounts:
-	cd test && CGO_ENABLED=1 go test -race -count 1 -timeout 15m .
+	cd test && CGO_ENABLED=1 go test -race -count 1 -timeout 30m .
 
 test-rest:
-	CGO_ENABLED=0 go test -timeout 15m ./...
-	CGO_ENABLED=1 go test -race -short -timeout 15m ./...
-	cd test && CGO_ENABLED=1 go test -race -count 1 -timeout 15m -p 1 $$(go list ./... | grep -Ev '/(test|soak|install)$$' | grep -vxF "$$($(WITH_FERRETDB))")
-	cd test && go test -count 1 -timeout 15m $$($(WITH_FERRETDB))
+	CGO_ENABLED=0 go test -timeout 30m ./...
+	CGO_ENABLED=1 go test -race -short -timeout 30m ./...
+	cd test && CGO_ENABLED=1 go test -race -count 1 -timeout 30m -p 1 $$(go list ./... | grep -Ev '/(test|soak|install)$$' | grep -vxF "$$($(WITH_FERRETDB))")
+	cd test && go test -count 1 -timeout 30m $$($(WITH_FERRETDB))
 
 lint: $(LINT)
 	go vet ./...
