@@ -182,8 +182,8 @@ func (s *Source) failed(j *job, err error) {
 	switch {
 	case j.parked:
 		s.reached(j.tried)
-	// A job that keeps failing while others work holds up nothing but itself.
-	case s.down || wait > 0 || j.successes == s.successes:
+	// A job that keeps failing while others work holds up nothing but itself. One that still runs may yet work.
+	case s.down || wait > 0 || (j.successes == s.successes && (j.attempts == 1 || s.running() == 0)):
 		s.down, s.failedAt = true, time.Now()
 		if j.due.After(s.notBefore) {
 			s.notBefore = j.due
