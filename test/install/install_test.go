@@ -5,6 +5,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"runtime"
 	"strings"
 	"testing"
@@ -38,14 +39,17 @@ func wantWorking(s *h.Sandbox, binary string) {
 	`, binary)).Want(s.T, 0)
 }
 
-// It installs the last commit from a tagged clone. The other modules come from Go's cache, so nothing uses the network.
+// The README's line installs the last commit from a tagged clone. The other modules come from Go's cache, so nothing uses the network.
 func TestGoInstall(t *testing.T) {
 	s, top := newSandbox(t)
 	const version = "v0.99.1"
 	s.Shell("git -c safe.directory='*' clone -q --bare '" + top + "' larder.git && git -C larder.git tag -f " + version)
 	modules, err := exec.Command("go", "env", "GOMODCACHE").Output()
 	h.Check(t, err)
-	install := exec.Command("go", "install", "github.com/larderfs/larder/cmd/larder@"+version)
+	shell, _ := h.ReadmeCode(t, top)
+	line := regexp.MustCompile(`(?m)^go install .*`).FindString(shell)
+	h.Equal(t, "the README has a go install line", line != "", true)
+	install := exec.Command("sh", "-c", line)
 	install.Dir, install.Env = s.Home, append(os.Environ(),
 		"GOBIN="+s.Home+"/bin", "GOMODCACHE="+s.Home+"/modules", "GOFLAGS=-modcacherw -trimpath", "CGO_ENABLED=0",
 		"GOPROXY=file://"+strings.TrimSpace(string(modules))+"/cache/download", "GOPRIVATE=github.com/larderfs", "GOSUMDB=off",
