@@ -59,8 +59,8 @@ func (t *Tree) seal(plain []byte, held *int64) (sealed, error) {
 	if t.packs.Unsynced() > maxUnsyncedPacks {
 		wish(t.syncWish)
 	}
-	if t.uplink != nil && t.packs.Started() > t.uplink.packsAtCut.Load()+eagerPacks && t.uplink.state().failure == nil {
-		wish(t.uplink.wish)
+	if t.uplink != nil {
+		t.noteUnsent(chunk.StoredSize())
 	}
 	return sealed{Chunk: chunk, fresh: true}, nil
 }

@@ -114,6 +114,15 @@ func (t *Tree) hasWork(everything bool) (bool, error) {
 	return slices.ContainsFunc(survey, func(p packUse) bool { return p.Live > 0 && p.Stage < record.Committed && (eager || !p.Active) }), err
 }
 
+// noteUnsent is told of each new chunk.
+func (t *Tree) noteUnsent(bytes int64) {
+	u := t.uplink
+	u.burst.add(bytes, time.Now())
+	if t.packs.Started() > u.packsAtCut.Load()+eagerPacks && u.state().failure == nil {
+		wish(u.wish)
+	}
+}
+
 func (t *Tree) keepSending() {
 	for failures, pending := 0, true; ; {
 		asked, wait := false, sendTick
@@ -127,6 +136,7 @@ func (t *Tree) keepSending() {
 			asked = true
 		case <-time.After(wait):
 		}
+		t.yieldToWriters()
 		work, err := t.hasWork(false)
 		work = work && err == nil && t.index.Writable() == nil
 		state := t.uplink.state()

@@ -25,6 +25,7 @@ type uplink struct {
 	sent atomic.Int64
 	// packsAtCut is how many packs had been begun at the last cut.
 	packsAtCut atomic.Uint64
+	burst      burst
 
 	// These belong to whoever has the turn. createsOnly says that the remote has passed the probe.
 	holds       holding
