@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/url"
+	"slices"
 	"strings"
 
 	"go.mongodb.org/mongo-driver/v2/mongo/options"
@@ -32,6 +33,9 @@ type address struct {
 	secrets  []string
 }
 
+// userOptions decide, with the user's name, who logs in.
+var userOptions = []string{"authsource", "authmechanism", "tlscertificatekeyfile", "tlscertificatefile", "sslclientcertificatekeyfile"}
+
 var errUnescaped = errors.New("the MongoDB URI is ambiguous; in its user name, password and options, " +
 	"write @ as %40, : as %3A, / as %2F, ? as %3F and % as %25")
 
@@ -52,6 +56,7 @@ func parseURI(uri string) (address, error) {
 		a.identity, rest = a.identity+user+"@", after
 	}
 	rest, settings, _ := strings.Cut(rest, "?")
+	var login []string
 	for setting := range strings.FieldsFuncSeq(settings, func(r rune) bool { return r == '&' || r == ';' }) {
 		if _, err := url.QueryUnescape(setting); err != nil {
 			return address{}, errUnescaped
@@ -59,6 +64,8 @@ func parseURI(uri string) (address, error) {
 		name, value, _ := strings.Cut(setting, "=")
 		if name = strings.ToLower(name); strings.Contains(name, "password") || name == "authmechanismproperties" {
 			a.addSecret(value)
+		} else if slices.Contains(userOptions, name) {
+			login = append(login, name+"="+value)
 		}
 	}
 	hosts, database, _ := strings.Cut(rest, "/")
@@ -70,6 +77,9 @@ func parseURI(uri string) (address, error) {
 		return address{}, fmt.Errorf("the MongoDB URI names no database; end it with one, as in %s://HOST/DB", scheme)
 	}
 	a.identity += hosts + "/" + database
+	if slices.Sort(login); login != nil {
+		a.identity += "?" + strings.Join(login, "&")
+	}
 	if scheme+"://" == plainScheme { // for the other kind the driver would ask DNS
 		if err := options.Client().ApplyURI(uri).Validate(); err != nil {
 			return address{}, fmt.Errorf("the MongoDB URI is invalid: %s", a.hide(err.Error()))

@@ -8,7 +8,7 @@ import (
 func TestIdentityHoldsNoSecret(t *testing.T) {
 	for uri, want := range map[string]string{
 		"mongodb://localhost/shop":                                                   "mongodb://localhost/shop",
-		"mongodb://ann:hunter%402@a:1,[::1]:2/shop?authSource=admin":                 "mongodb://ann@a:1,[::1]:2/shop",
+		"mongodb://ann:hunter%402@a:1,[::1]:2/shop?authSource=admin":                 "mongodb://ann@a:1,[::1]:2/shop?authsource=admin",
 		"mongodb+srv://ann:hunter2@db.invalid/shop?tlsCertificateKeyFilePassword=xy": "mongodb+srv://ann@db.invalid/shop",
 	} {
 		d, err := Open(uri)
@@ -18,6 +18,20 @@ func TestIdentityHoldsNoSecret(t *testing.T) {
 		if got := d.Identity(); got != want {
 			t.Errorf("%s: got %s, want %s", uri, got, want)
 		}
+	}
+}
+
+func TestIdentityTellsUsersOfOneNameApart(t *testing.T) {
+	seen := map[string]bool{}
+	for _, settings := range []string{
+		"", "authSource=admin", "authSource=staff", "authMechanism=MONGODB-AWS",
+		"authMechanism=MONGODB-X509&tlsCertificateKeyFile=a.pem", "authMechanism=MONGODB-X509&tlsCertificateKeyFile=b.pem",
+	} {
+		d, err := Open("mongodb+srv://ann@db.invalid/shop?" + settings)
+		if err != nil || seen[d.Identity()] {
+			t.Fatalf("%s: error %v, or the identity of another user", settings, err)
+		}
+		seen[d.Identity()] = true
 	}
 }
 
