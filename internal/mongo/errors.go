@@ -40,8 +40,15 @@ const (
 	codeAuthFailed   = 18
 )
 
-// passingCodes are MongoDB's for a network failure, a time-out, a lost cursor, an election or a shutdown.
-var passingCodes = []int{6, 7, 43, 50, 89, 91, 133, 134, 175, 189, 202, 237, 262, 9001, 10107, 11600, 11601, 11602, 13435, 13436}
+// passingCodes are MongoDB's for a network failure, a time-out, a lost cursor, an election, a shutdown,
+// an overload, or data that is moving between shards.
+var passingCodes = []int{
+	6, 7, 24, 43, 50, 89, 91, 133, 134, 175, 189, 202, 237, 262, 365, 462,
+	9001, 10058, 10107, 11600, 11601, 11602, 13388, 13435, 13436,
+}
+
+// passingLabels are how the driver and newer servers say the same, whatever the code.
+var passingLabels = []string{"NetworkError", "RetryableError", "SystemOverloadedError"}
 
 func hasCode(err error, codes ...int) bool {
 	failure, ok := errors.AsType[driver.ServerError](err)
@@ -59,7 +66,7 @@ func (d *Database) explain(err error) error {
 	switch {
 	case hasCode(err, codeUnauthorized, codeAuthFailed) || strings.Contains(text, "auth error") && !driver.IsNetworkError(err):
 		return &Error{Denied, fmt.Sprintf("MongoDB denies access (%s); check the URI's user, password and authSource", text)}
-	case answered && refusal.Code != 0 && !driver.IsNetworkError(err) && !hasCode(err, passingCodes...):
+	case answered && refusal.Code != 0 && !slices.ContainsFunc(passingLabels, refusal.HasErrorLabel) && !hasCode(err, passingCodes...):
 		return &Error{Invalid, "MongoDB rejects the query: " + text}
 	}
 	return &Error{Unavailable, fmt.Sprintf("MongoDB is unavailable (%s); check the server and the URI", text)}

@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"go.mongodb.org/mongo-driver/v2/bson"
@@ -29,6 +30,8 @@ type Database struct {
 	address    address
 	health     health
 	connecting singleflight.Group
+	// calls counts the requests under way, and poolSize is how many can have a connection, or 0 for all.
+	calls, poolSize atomic.Int64
 
 	mu     sync.Mutex
 	client *driver.Client
@@ -44,7 +47,7 @@ func Open(uri string) (*Database, error) {
 	return &Database{address: a}, nil
 }
 
-// Identity is the URI without its password and options: a name for what is cached of it.
+// Identity is the URI without its password, and with only the options that choose the user: a name for what is cached of it.
 func (d *Database) Identity() string { return d.address.identity }
 
 // Close drops all connections.
@@ -86,9 +89,11 @@ func (d *Database) dial() (*driver.Client, error) {
 	} else if client != nil {
 		return client, nil
 	}
-	client, err := driver.Connect(options.Client().SetAppName("larder").SetMaxPoolSize(maxConnections).
+	settings := options.Client().SetAppName("larder").SetMaxPoolSize(maxConnections).
 		SetConnectTimeout(connectTimeout).SetServerSelectionTimeout(connectTimeout).
-		SetServerMonitor(d.health.monitor()).ApplyURI(d.address.uri))
+		SetServerMonitor(d.health.monitor()).ApplyURI(d.address.uri)
+	d.poolSize.Store(int64(*settings.MaxPoolSize))
+	client, err := driver.Connect(settings)
 	if err != nil {
 		return nil, err
 	}

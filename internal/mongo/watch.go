@@ -28,6 +28,8 @@ var (
 func (d *Database) call(ctx context.Context, send func(context.Context, *driver.Database) error) error {
 	watched, end := context.WithCancelCause(ctx)
 	defer end(nil)
+	d.calls.Add(1)
+	defer d.calls.Add(-1)
 	start := time.Now()
 	client, err := d.connect(watched)
 	if err == nil {
@@ -57,7 +59,7 @@ func (d *Database) watch(ctx context.Context, client *driver.Client, start time.
 			return err
 		}
 		if time.Since(pinged) > pingEvery {
-			if silent(ctx, client) {
+			if d.silent(ctx, client) {
 				return errSilent
 			}
 			pinged = time.Now()
@@ -66,12 +68,18 @@ func (d *Database) watch(ctx context.Context, client *driver.Client, start time.
 	return errTooSlow
 }
 
-func silent(ctx context.Context, client *driver.Client) bool {
+func (d *Database) silent(ctx context.Context, client *driver.Client) bool {
 	ctx, cancel := context.WithTimeout(ctx, pingTimeout)
 	defer cancel()
+	wasFull := d.poolIsFull()
 	err := client.Ping(ctx, nil)
-	// With every connection busy, the ping was never sent.
-	return driver.IsTimeout(err) && !strings.Contains(err.Error(), "checking out a connection")
+	// With every connection busy, the ping was never sent. The driver says the same of a handshake that got no reply.
+	return driver.IsTimeout(err) && (!strings.Contains(err.Error(), "checking out a connection") || !wasFull && !d.poolIsFull())
+}
+
+func (d *Database) poolIsFull() bool {
+	size := d.poolSize.Load()
+	return size > 0 && d.calls.Load() >= size
 }
 
 // health follows the driver's heartbeats, so that a server that is down fails a request at once.

@@ -1,6 +1,7 @@
 package mongotest_test
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -8,6 +9,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"go.mongodb.org/mongo-driver/v2/bson"
 
@@ -97,13 +99,32 @@ func TestAnOutageIsNeverTheEndOfAnAnswer(t *testing.T) {
 }
 
 func TestAWaitForASilentServerEnds(t *testing.T) {
+	t.Parallel()
+	for name, state := range map[string]mongotest.State{"hung": mongotest.Hung, "with a heartbeat": mongotest.Stalled} {
+		t.Run(name, func(t *testing.T) {
+			server, db := start(t)
+			_, err := drain(t, db, mongo.Find{})
+			h.Check(t, err)
+			server.Set(state)
+			ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+			defer cancel()
+			_, err = db.Count(ctx, "things", nil)
+			server.Set(mongotest.Down)
+			wantKind(t, err, mongo.Unavailable)
+		})
+	}
+}
+
+func TestABusyServerDoesNotMakeAQueryInvalid(t *testing.T) {
 	server, db := start(t)
-	_, err := drain(t, db, mongo.Find{})
-	h.Check(t, err)
-	server.Set(mongotest.Hung)
-	_, err = drain(t, db, mongo.Find{})
-	wantKind(t, err, mongo.Unavailable)
-	server.Set(mongotest.Down)
+	for _, refusal := range []string{
+		`"code": 462, "errorLabels": ["SystemOverloadedError"]`, `"code": 99999, "errorLabels": ["RetryableError"]`,
+		`"code": 24`, `"code": 365`, `"code": 10058`, `"code": 13388`,
+	} {
+		server.Answer("find", raw(t, `{"ok": 0, "errmsg": "not now", `+refusal+`}`))
+		_, err := drain(t, db, mongo.Find{})
+		wantKind(t, err, mongo.Unavailable)
+	}
 }
 
 func TestAWrongPasswordIsNotRepeated(t *testing.T) {

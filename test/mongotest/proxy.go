@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"io"
 	"net"
+	"strings"
 	"sync"
 	"testing"
 
@@ -21,6 +22,8 @@ const (
 	Down
 	// Hung accepts requests, and never answers.
 	Hung
+	// Stalled is Hung, but for the heartbeats on connections that are open already.
+	Stalled
 )
 
 // Proxy stands before a server, on loopback.
@@ -30,7 +33,7 @@ type Proxy struct {
 
 	mu       sync.Mutex
 	state    State
-	open     map[net.Conn]bool
+	open     map[net.Conn]bool // true if it was opened while the proxy was up
 	commands map[string]int
 	failAt   string
 	canned   map[string][]bson.Raw
@@ -72,7 +75,7 @@ func (p *Proxy) Set(state State) {
 }
 
 func (p *Proxy) set(state State) {
-	if state == Down || p.state == Hung {
+	if state == Down || p.state == Hung || p.state == Stalled {
 		for conn := range p.open {
 			_ = conn.Close() // it may be closed already
 		}
@@ -147,7 +150,7 @@ func (p *Proxy) serve(client net.Conn) {
 	}()
 	for {
 		message, err := readMessage(client)
-		if err == nil && p.passes(commandOf(message)) {
+		if err == nil && p.passes(client, commandOf(message)) {
 			if reply := p.replyTo(message); reply != nil {
 				_, err = client.Write(reply)
 			} else {
@@ -164,12 +167,12 @@ func (p *Proxy) admit(client net.Conn) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.state != Down {
-		p.open[client] = true
+		p.open[client] = p.state == Up
 	}
 	return p.state != Down
 }
 
-func (p *Proxy) passes(command string) bool {
+func (p *Proxy) passes(client net.Conn, command string) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if command != "" && command == p.failAt {
@@ -179,7 +182,8 @@ func (p *Proxy) passes(command string) bool {
 	if p.state == Up {
 		p.commands[command]++
 	}
-	return p.state == Up
+	isHeartbeat := command == "" || command == "hello" || strings.EqualFold(command, "isMaster")
+	return p.state == Up || p.state == Stalled && isHeartbeat && p.open[client]
 }
 
 func readMessage(r io.Reader) ([]byte, error) {
