@@ -132,7 +132,7 @@ var fileExtensions = strings.Fields(`
 // mayHideFolder is for sources that refuse or deny a folder's name although they serve the files in it:
 // most web servers, and a bucket that may not be listed. A lookup cannot tell whether more of a path will follow.
 func (s *Source) mayHideFolder(name string, err error, old fact, known bool) bool {
-	notFound := errors.Is(err, fetch.ErrNotFound) && s.isWeb()
+	notFound := errors.Is(err, fetch.ErrNotFound) && s.isWeb() || errors.Is(err, fetch.ErrMaybeFolder)
 	denied := errors.Is(err, fetch.ErrDenied) && !s.isFolder()
 	switch {
 	case !notFound && !denied:

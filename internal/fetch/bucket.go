@@ -89,7 +89,10 @@ func (b *bucket) probe(ctx context.Context, name string) (Object, error) {
 	}
 	o, err := b.head(ctx, name)
 	if errors.Is(err, errBareAbsent) { // the listing has shown that it is S3 that answers
-		return Object{}, kindError{fmt.Errorf("the bucket has no key %q", b.key(name)), ErrNotFound}
+		err = kindError{fmt.Errorf("the bucket has no key %q", b.key(name)), ErrNotFound}
+	}
+	if listErr != nil && errors.Is(err, ErrNotFound) {
+		err = kindError{err, ErrMaybeFolder}
 	}
 	return o, err
 }

@@ -30,6 +30,8 @@ const ToEnd = -1
 var (
 	// ErrNotFound is the source's definite answer that there is no such object.
 	ErrNotFound = errors.New("the source has no such file")
+	// ErrMaybeFolder comes with [ErrNotFound] from a bucket that may not be listed: the name may be a prefix of keys.
+	ErrMaybeFolder = errors.New("the source does not tell its folders")
 	// ErrDenied means that the source refuses to tell, or to give.
 	ErrDenied = errors.New("the source refused access")
 	// ErrChanged means that the version that was probed is replaced or gone.

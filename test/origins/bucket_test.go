@@ -47,21 +47,29 @@ func TestAListingIsWholeOrAnError(t *testing.T) {
 
 func TestAPublicBucketNeedsNoCredentialsAndNoListing(t *testing.T) {
 	t.Parallel()
-	server := s3test.Start(t)
-	server.Plant(t, "data/dir/f.txt", "public")
-	server.SetFaults(s3test.Faults{Intercept: func(w http.ResponseWriter, r *http.Request, s3 http.Handler) {
-		if r.Header.Get("Authorization") != "" || !strings.HasSuffix(r.URL.Path, "/f.txt") {
-			s3test.WriteError(w, http.StatusForbidden, "AccessDenied", "Access denied")
-			return
-		}
-		s3.ServeHTTP(w, r)
-	}})
-	m := newMount(t, server.URL("data"), "1h")
-	m.Env = append(m.Env, "AWS_ACCESS_KEY_ID=", "AWS_SECRET_ACCESS_KEY=")
-	m.Start()
-	h.WantContent(t, at(m, "dir/f.txt"), []byte("public"))
-	_, err := os.ReadDir(at(m, ""))
-	h.WantError(t, "listing", err, syscall.EACCES)
+	// To one who may not list, AWS denies a missing key, and MinIO admits that it is missing.
+	for missing, want := range map[int]syscall.Errno{http.StatusForbidden: syscall.EACCES, http.StatusNotFound: syscall.ENOENT} {
+		server := s3test.Start(t)
+		server.Plant(t, "data/dir/f.txt", "public")
+		server.SetFaults(s3test.Faults{Intercept: func(w http.ResponseWriter, r *http.Request, s3 http.Handler) {
+			switch {
+			case r.Header.Get("Authorization") != "" || r.URL.Query().Has("list-type"):
+				s3test.WriteError(w, http.StatusForbidden, "AccessDenied", "Access denied")
+			case !strings.HasSuffix(r.URL.Path, "/f.txt"):
+				w.WriteHeader(missing)
+			default:
+				s3.ServeHTTP(w, r)
+			}
+		}})
+		m := newMount(t, server.URL("data"), "1h")
+		m.Env = append(m.Env, "AWS_ACCESS_KEY_ID=", "AWS_SECRET_ACCESS_KEY=")
+		m.Start()
+		h.WantContent(t, at(m, "dir/f.txt"), []byte("public"))
+		wantReadError(m, "dir/g.txt", want)
+		wantReadError(m, "dir/notes", want)
+		_, err := os.ReadDir(at(m, ""))
+		h.WantError(t, "listing", err, syscall.EACCES)
+	}
 }
 
 func TestAMissingBucketIsNoEmptyOne(t *testing.T) {
