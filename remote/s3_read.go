@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"strings"
 
 	awsmiddleware "github.com/aws/aws-sdk-go-v2/aws/middleware"
 	"github.com/aws/aws-sdk-go-v2/service/s3"
@@ -76,7 +77,7 @@ func (b *bucket) readAt(ctx context.Context, name string, dst []byte, offset int
 	}
 	defer body.Close()
 
-	contentRange := reply.Header.Get("Content-Range")
+	contentRange := strings.ToLower(reply.Header.Get("Content-Range"))
 	if reply.StatusCode == http.StatusOK && contentRange == "" {
 		return readFromWhole(body, dst, offset)
 	}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"strings"
 
 	"github.com/larderfs/larder/internal/web"
 )
@@ -101,7 +102,7 @@ func isPartial(reply *http.Response) bool {
 
 func parseContentRange(header http.Header) (r contentRange, ok bool) {
 	var size string
-	if _, err := fmt.Sscanf(header.Get("Content-Range"), "bytes %d-%d/%s", &r.first, &r.last, &size); err != nil {
+	if _, err := fmt.Sscanf(strings.ToLower(header.Get("Content-Range")), "bytes %d-%d/%s", &r.first, &r.last, &size); err != nil {
 		return r, false
 	}
 	if size == "*" {

@@ -136,6 +136,7 @@ func TestABadReplyIsNeverComplete(t *testing.T) {
 		"206 OK\nETag: \"a\"\nContent-Range: bytes 2-4/10\n\n23456789":            web.ErrShortBody,
 		"206 OK\nETag: \"a\"\nContent-Range: bytes 3-9/10\n\n3456789":             errWrongRange,
 		"206 OK\nETag: \"a\"\n\n23456789":                                         errWrongRange,
+		"206 OK\nETag: \"a\"\nContent-Range: Bytes 2-9/10\n\n23456789":            nil,
 		"206 OK\nETag: \"a\"\nContent-Range: bytes 0-9/10\n\n0123456789":          nil,
 		"206 OK\nETag: \"a\"\nContent-Range: bytes 2-9/10\nContent-Length: 9\n\n": errWrongRange,
 	} {
@@ -193,6 +194,8 @@ func TestStatTellsFilesFoldersAndFailuresApart(t *testing.T) {
 			http.ServeContent(w, r, "", longAgo, strings.NewReader(""))
 		case path == "busy":
 			w.WriteHeader(http.StatusServiceUnavailable)
+		case path == "queued":
+			w.WriteHeader(http.StatusAccepted)
 		case path == "signed", path == odd && r.URL.RawQuery == "token=x":
 			ranged(w, r)
 		default:
@@ -201,6 +204,7 @@ func TestStatTellsFilesFoldersAndFailuresApart(t *testing.T) {
 	})
 	for path, want := range map[string]string{
 		"dir": "folder", "secret": "denied", "signed": "10000", odd: "10000", "busy": "passing", "none": "absent", "../base/signed": "absent",
+		"queued": "passing",
 	} {
 		o, err := s.Stat(t.Context(), path)
 		is := map[string]bool{"folder": o.Folder, "denied": errors.Is(err, ErrDenied), "absent": errors.Is(err, ErrNotFound), "passing": web.Passing(err)}

@@ -29,8 +29,9 @@ var (
 // ErrNotS3 is for a login page or a proxy's notice, which can come with status 200 and must not pass for success.
 var ErrNotS3 = errors.New("the endpoint's reply is not from S3; check the endpoint and any proxy")
 
-// errorCodePattern fits S3's codes, such as NoSuchKey. Any other text from a server may echo a credential.
-var errorCodePattern = regexp.MustCompile(`^[A-Z][a-z][A-Za-z]{0,62}$`)
+// errorCodePattern fits S3's codes, such as NoSuchKey, and a store's own, such as XMinioStorageFull.
+// Any other text from a server may echo a credential.
+var errorCodePattern = regexp.MustCompile(`^X?[A-Z][a-z][A-Za-z]{0,62}$`)
 
 // Options configures [New].
 type Options struct {

@@ -107,9 +107,9 @@ func (c *Client) Get(ctx context.Context, u *url.URL, header http.Header) (*http
 // Do sends one request with no body to any URL, and follows redirects. The
 // header goes to every host; the user's headers replace those of the same name.
 //
-// A status outside 200 to 299 is a [*StatusError]. The reply's Request.URL is
-// where the redirects ended. Its body is as the server sent it, must be closed,
-// and fails when it stalls or is cut short.
+// A status outside 200 to 299 is a [*StatusError]. So is 202, whose body only says that
+// the content is not ready. The reply's Request.URL is where the redirects ended. Its body
+// is as the server sent it, must be closed, and fails when it stalls or is cut short.
 func (c *Client) Do(ctx context.Context, method string, u *url.URL, header http.Header) (*http.Response, error) {
 	seen := map[string]bool{}
 	for {
@@ -127,7 +127,7 @@ func (c *Client) Do(ctx context.Context, method string, u *url.URL, header http.
 		if err != nil {
 			return nil, err
 		}
-		if reply.StatusCode/100 == 2 {
+		if reply.StatusCode/100 == 2 && reply.StatusCode != http.StatusAccepted {
 			return reply, nil
 		}
 		discard(reply)

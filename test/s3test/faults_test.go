@@ -130,6 +130,21 @@ func TestBrokenRepliesAreErrorsAndNotAbsence(t *testing.T) {
 	}
 }
 
+func TestARangesUnitMayHaveCapitals(t *testing.T) {
+	_, store := start(t, rawReply("HTTP/1.1 206 OK\nETag: x\nContent-Range: Bytes 2-4/10\nContent-Length: 3\n\n234"))
+	_, err := store.ReadAt(remote.Once(t.Context()), "a", make([]byte, 3), 2)
+	must(t, err)
+}
+
+func TestAStoresOwnErrorCodeIsShown(t *testing.T) {
+	_, store := start(t, s3test.Faults{Intercept: func(w http.ResponseWriter, _ *http.Request, _ http.Handler) {
+		s3test.WriteError(w, http.StatusInsufficientStorage, "XMinioStorageFull", "No room")
+	}})
+	if err := store.Put(remote.Once(t.Context()), "a", nil); err == nil || !strings.Contains(err.Error(), "507 XMinioStorageFull") {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestCallsEndOnAHungRemoteAndWorkOnceItIsBack(t *testing.T) {
 	server, store := start(t, s3test.Faults{Hang: true})
 	began := time.Now()
