@@ -16,7 +16,7 @@ func fsckCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "fsck DIR",
 		Short: "Check a live mount, and mend what can be mended",
-		Long: "Check the index, all local data, and the remote's keys, commits and list of packs. A damaged local copy is\n" +
+		Long: "Check the index, all local data, and the remote's keys, commits and list of packs. A damaged local copy is " +
 			"fetched again, and a damaged remote one is sent again if it is held here.\n" +
 			"On a new machine, it also copies into partial/ what other machines had left in theirs.\n" +
 			"Files that are beyond repair are listed by path, and then it exits with 1.",

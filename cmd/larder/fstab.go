@@ -56,6 +56,7 @@ func helperCommand() *cobra.Command {
 		},
 	}
 	command.CompletionOptions.DisableDefaultCmd = true
+	command.SetHelpFunc(printHelp)
 	flags := command.Flags()
 	flags.StringArrayVarP(&line.Options, "options", "o", nil, "`OPTIONS`, with commas between them")
 	flags.BoolVarP(&line.Sloppy, "sloppy", "s", false, "let unknown options pass")

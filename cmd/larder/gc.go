@@ -18,7 +18,7 @@ func gcCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "gc DIR",
 		Short: "Reclaim the room of deleted data on the remote",
-		Long: "Rewrite mostly dead packs, empty old commits, and retire what is no longer needed. What was retired at least\n" +
+		Long: "Rewrite mostly dead packs, empty old commits, and retire what is no longer needed. What was retired at least " +
 			"--older-than ago is deleted, so that other machines have time to catch up. It is safe to interrupt.",
 		Example: "  larder gc ~/larder\n  larder gc ~/larder --older-than 0s",
 		Args:    oneFolder,

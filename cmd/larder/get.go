@@ -28,7 +28,7 @@ func getCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "get URL PATH",
 		Short: "Download a file into a mount",
-		Long: "Download a file into a mount. It shows under partial/, where it can be read at once, and moves to PATH when it is\n" +
+		Long: "Download a file into a mount. It shows under partial/, where it can be read at once, and moves to PATH when it is " +
 			"whole and verified. A PATH that is a folder, or ends in a slash, takes the URL's file name.\n" +
 			"The daemon does the work, and goes on after an outage, a crash, or an interrupt of this command.\n" +
 			"Run the same command again to watch. To cancel, remove the file under partial/.",

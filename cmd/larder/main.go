@@ -11,6 +11,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/larderfs/larder/cmd/larder/internal/config"
 	"github.com/larderfs/larder/cmd/larder/internal/control"
@@ -75,14 +76,21 @@ func rootCommand() *cobra.Command {
 	})
 	addVersion(root)
 	root.AddCommand(manualCommand())
+	addHelp(root)
 	return root
 }
 
 func suggestFlag(command *cobra.Command, err error) error {
-	if name, ok := strings.CutPrefix(err.Error(), "unknown flag: --"); ok {
-		if nearest := config.NearestFlag(name, command.Flags()); nearest != "" {
-			return fmt.Errorf("%w; the nearest is --%s", err, nearest)
-		}
+	unknown, ok := errors.AsType[*pflag.NotExistError](err)
+	if !ok {
+		return err
+	}
+	name := unknown.GetSpecifiedName()
+	if letters := unknown.GetSpecifiedShortnames(); letters != "" { // a long name with one dash
+		name, _, _ = strings.Cut(letters, "=")
+	}
+	if nearest := config.NearestFlag(name, command.Flags()); config.Resembles(name, nearest) {
+		return fmt.Errorf("%w; the nearest is --%s", err, nearest)
 	}
 	return err
 }

@@ -1,7 +1,7 @@
 package main
 
 import (
-	"errors"
+	"cmp"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -17,11 +17,14 @@ func manualCommand() *cobra.Command {
 		Example: "  larder manpages ~/.local/share/man",
 		Args:    oneFolder,
 		RunE: func(command *cobra.Command, args []string) error {
-			err := errors.Join(writeManPage(args[0], command.Root(), 1), writeManPage(args[0], helperCommand(), 8))
-			for _, c := range documented(command.Root()) {
-				err = errors.Join(err, writeManPage(args[0], c, 1))
+			err := writeManPage(args[0], helperCommand(), 8)
+			for _, c := range append(documented(command.Root()), command.Root()) {
+				err = cmp.Or(err, writeManPage(args[0], c, 1))
 			}
-			return failed(err)
+			if err != nil {
+				return failed(fmt.Errorf("cannot write the man pages: %w; name a folder that you may write to", err))
+			}
+			return nil
 		},
 	}
 }
@@ -51,14 +54,7 @@ func manPage(c *cobra.Command, section int) string {
 	add := func(format string, texts ...any) { page.WriteString(fmt.Sprintf(format, texts...) + "\n") }
 	add(`.TH %s %d "" "larder %s" "Larder Manual"`, strings.ToUpper(manName(c)), section, thisBuild().Version)
 	add(".nh\n.ad l\n.SH NAME\n%s \\- %s", roff(manName(c)), roff(c.Short))
-	synopsis, description := c.UseLine(), c.Short+"."
-	if c.HasAvailableSubCommands() {
-		synopsis = c.CommandPath() + " COMMAND"
-	}
-	if c.Long != "" {
-		description = c.Long
-	}
-	add(".SH SYNOPSIS\n\\fB%s\\fR\n.SH DESCRIPTION\n%s", roff(synopsis), strings.ReplaceAll(roff(description), "\n", "\n.PP\n"))
+	add(".SH SYNOPSIS\n\\fB%s\\fR\n.SH DESCRIPTION\n%s", roff(synopsis(c)), strings.ReplaceAll(roff(describe(c)), "\n", "\n.PP\n"))
 	if c.HasAvailableSubCommands() {
 		add(".SH COMMANDS")
 		for _, sub := range documented(c) {
@@ -88,16 +84,7 @@ func manOption(flag *pflag.Flag) string {
 	if flag.Hidden {
 		return ""
 	}
-	names := "--" + flag.Name
-	if flag.Shorthand != "" {
-		names = "-" + flag.Shorthand + ", " + names
-	}
-	value, usage := pflag.UnquoteUsage(flag)
-	switch flag.DefValue {
-	case "", "0", "0s", "false", "[]":
-	default:
-		usage += " (default: " + flag.DefValue + ")"
-	}
+	names, value, usage := describeFlag(flag)
 	return fmt.Sprintf(".TP\n\\fB%s\\fR \\fI%s\\fR\n%s\n", roff(names), roff(value), roff(usage))
 }
 

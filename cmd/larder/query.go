@@ -26,7 +26,7 @@ func queryCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "query COLLECTION_DIR FILE...",
 		Short: "Run query files or batch lists, and print a row for each query",
-		Long: "Run queries on a collection, in order. A FILE is a query, or a batch list: the names of query files, one a line,\n" +
+		Long: "Run queries on a collection, in order. A FILE is a query, or a batch list: the names of query files, one a line, " +
 			"relative to the list. It is looked for here, then in COLLECTION_DIR. A query that fails does not stop the rest.",
 		Example: "  " + example + "\n  larder query --json . batch.txt",
 		Args: func(_ *cobra.Command, args []string) error {

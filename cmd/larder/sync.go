@@ -9,28 +9,26 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/larderfs/larder/cmd/larder/internal/config"
 	"github.com/larderfs/larder/cmd/larder/internal/control"
 	"github.com/larderfs/larder/cmd/larder/internal/mounts"
 )
 
 func syncCommand() *cobra.Command {
-	var timeout time.Duration
+	var timeout config.Duration
 	command := &cobra.Command{
 		Use:   "sync DIR",
 		Short: "Send all that was written, and read what other machines have published",
-		Long: "Wait until all that was written so far is on the remote or, with none, on disk, and until\n" +
+		Long: "Wait until all that was written so far is on the remote or, with none, on disk, and until " +
 			"what other machines have published shows here. It waits through an outage.\n" +
 			"Exit codes: 0 all is there, 3 some is still unsent at the time-out, 1 sending has failed or stopped for good.",
 		Example: "  larder sync ~/larder --timeout 30s",
 		Args:    oneFolder,
 		RunE: func(command *cobra.Command, args []string) error {
-			if timeout < 0 {
-				return errors.New("--timeout must not be negative")
-			}
-			return failed(syncMount(command.Context(), args[0], timeout))
+			return failed(syncMount(command.Context(), args[0], time.Duration(timeout)))
 		},
 	}
-	command.Flags().DurationVar(&timeout, "timeout", 0, "give up after `D`, such as 30s (default: wait)")
+	command.Flags().Var(&timeout, "timeout", "give up after `D`, such as 30s (default: wait)")
 	return command
 }
 

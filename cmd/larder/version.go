@@ -2,6 +2,7 @@ package main
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"runtime"
 	"runtime/debug"
@@ -40,7 +41,12 @@ func addVersion(root *cobra.Command) {
 		Use:     "version",
 		Short:   "Print the version, and that of the stored format",
 		Example: "  larder version\n  larder version --json",
-		Args:    cobra.NoArgs,
+		Args: func(_ *cobra.Command, args []string) error {
+			if len(args) > 0 {
+				return errors.New("version takes no arguments")
+			}
+			return nil
+		},
 		RunE: func(command *cobra.Command, _ []string) error {
 			if asJSON {
 				return failed(json.NewEncoder(command.OutOrStdout()).Encode(thisBuild()))
@@ -51,6 +57,7 @@ func addVersion(root *cobra.Command) {
 	}
 	command.Flags().BoolVar(&asJSON, "json", false, "print JSON")
 	root.AddCommand(command)
+	root.Flags().Bool("version", false, "print the version") // cobra's own would take -v
 	root.Version = thisBuild().String()
 	root.SetVersionTemplate("{{.Version}}\n")
 }

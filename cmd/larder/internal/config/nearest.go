@@ -17,12 +17,19 @@ func NearestFlag(name string, flags *pflag.FlagSet) string {
 	return nearest(name, names)
 }
 
+// Resembles says whether name could be a slip for other, or a part of it.
+func Resembles(name, other string) bool {
+	return other != "" && (isPartOf(name, other) || editDistance(name, other) <= len(other)/2)
+}
+
+func isPartOf(name, other string) bool { return len(name) > 2 && strings.Contains(other, name) }
+
 func nearest(name string, names []string) (found string) {
 	name = name[:min(len(name), 64)]
 	best := -1
 	for _, other := range names {
 		distance := editDistance(name, other)
-		if len(name) > 2 && strings.Contains(other, name) {
+		if isPartOf(name, other) {
 			distance = 1
 		}
 		if best < 0 || distance < best {

@@ -61,11 +61,11 @@ func Flags(flags *pflag.FlagSet) *Settings {
 	flags.StringVar(&s.HostName, "host-name", "", "call this machine `NAME` in conflict copies and for gc --abandon (default: its host name)")
 	flags.BoolVar(&s.SingleWriter, "single-writer", false, "promise that no other machine writes, for a store without create-only PUTs")
 	flags.Var(choiceValue{&s.WhenFull, []string{Refuse, Evict}}, "when-full",
-		"`refuse|evict`: with no remote, give \"no space left\", or delete the least recently used files")
+		"with no remote, give \"no space left\", or delete the least recently used files")
 	flags.Var(pathValue{&s.KeyFile}, "key-file", "read the secret from `FILE` (default: $LARDER_PASSPHRASE, else a key generated under $XDG_CONFIG_HOME/larder)")
 	flags.BoolVar(&s.AskPassphrase, "ask-passphrase", false, "ask for the secret")
 	for _, k := range kinds {
-		flags.Var(&sourcesValue{}, k.flag, "`NAME=SOURCE`: "+k.usage+"; repeatable")
+		flags.Var(&sourcesValue{}, k.flag, k.usage+"; repeatable")
 	}
 	flags.Var(pathValue{&s.ConfigFile}, configFlag, "read these flags from a TOML `FILE`; the command line wins")
 	flags.BoolVar(&s.ReadOnly, "read-only", false, "refuse all changes")
@@ -73,7 +73,7 @@ func Flags(flags *pflag.FlagSet) *Settings {
 	flags.BoolVar(&s.AllowOther, "allow-other", false, "let other users in, as far as each file's mode allows")
 	flags.BoolVar(&s.Foreground, "foreground", false, "stay until unmounted")
 	flags.Var(addressValue{&s.Metrics}, "metrics", "serve Prometheus metrics at `ADDR`, such as 127.0.0.1:9567")
-	flags.Var(choiceValue{&s.LogLevel, []string{"debug", "info", "warn", "error"}}, "log-level", "`debug|info|warn|error`")
+	flags.Var(choiceValue{&s.LogLevel, []string{"debug", "info", "warn", "error"}}, "log-level", "log from `LEVEL` up: debug, info, warn or error")
 	return s
 }
 

@@ -95,7 +95,7 @@ func kindAt(name string) *kind {
 // sourcesValue takes anything, because the error of a flag quotes its value, which may hold a password.
 type sourcesValue struct{ given []string }
 
-func (*sourcesValue) Type() string   { return "source" }
+func (*sourcesValue) Type() string   { return "NAME=SOURCE" }
 func (*sourcesValue) String() string { return "" }
 
 func (v *sourcesValue) Set(text string) error {

@@ -91,7 +91,7 @@ type choiceValue struct {
 	choices []string
 }
 
-func (v choiceValue) Type() string   { return "choice" }
+func (v choiceValue) Type() string   { return strings.Join(v.choices, "|") }
 func (v choiceValue) String() string { return *v.chosen }
 
 func (v choiceValue) Set(text string) error {
