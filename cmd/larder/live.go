@@ -44,7 +44,7 @@ func call(ctx context.Context, m mounts.Mount, request control.Request) (control
 	if me := os.Geteuid(); me != 0 && me != m.Owner {
 		return control.Reply{}, fmt.Errorf("permission denied: the mount belongs to user %d; run this as that user", m.Owner)
 	}
-	bar := newProgressBar(request.Op)
+	bar := newProgressBar(activities[request.Op])
 	reply, err := control.Call(ctx, m.CacheDir, request, bar.update)
 	bar.remove()
 	if err != nil && ctx.Err() == nil && reply.Error == "" && m.Dead() {

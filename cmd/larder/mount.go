@@ -45,7 +45,10 @@ func mount(dir string, settings *config.Settings, quiet bool) error {
 	if job.Secret.Generated {
 		fmt.Printf("Generated a new key: %s\nBack it up now: without it, your data is lost for good.\n\n", printable(job.Secret.Source))
 	}
+	bar := newProgressBar("") // a new cache reads all of a store's metadata first
+	defer bar.remove()
 	ready := func(m daemon.Mounted) {
+		bar.remove()
 		for _, warning := range m.Warnings {
 			warn(warning)
 		}

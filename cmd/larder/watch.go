@@ -1,12 +1,15 @@
 package main
 
 import (
-	"bytes"
 	"context"
 	"io"
 	"os"
 	"os/signal"
+	"strings"
 	"time"
+
+	"github.com/mattn/go-runewidth"
+	"golang.org/x/term"
 )
 
 const (
@@ -23,16 +26,17 @@ func keepShowing(ctx context.Context, show func(io.Writer) error, redraw bool) e
 	defer stop()
 	context.AfterFunc(ctx, stop) // a second interrupt ends even a call that hangs
 	for ctx.Err() == nil {
-		var frame bytes.Buffer
+		var frame strings.Builder
 		showErr := show(&frame)
 		if ctx.Err() != nil {
 			break
 		}
-		text := frame.Bytes()
-		if redraw && len(text) > 0 {
-			text = []byte(cursorHome + string(bytes.ReplaceAll(text, []byte("\n"), []byte(clearRestOfLine+"\n"))) + clearBelow)
+		text := frame.String()
+		if redraw && text != "" {
+			columns, rows, _ := term.GetSize(int(os.Stdout.Fd())) // 0 if unknown
+			text = cursorHome + strings.ReplaceAll(clip(text, columns, rows), "\n", clearRestOfLine+"\n") + clearBelow
 		}
-		if _, err := os.Stdout.Write(text); err != nil {
+		if _, err := os.Stdout.WriteString(text); err != nil {
 			return err
 		} else if showErr != nil {
 			return showErr
@@ -43,4 +47,19 @@ func keepShowing(ctx context.Context, show func(io.Writer) error, redraw bool) e
 		}
 	}
 	return nil
+}
+
+// clip leaves the last column and row free: a frame that wraps or scrolls loses its top.
+func clip(frame string, columns, rows int) string {
+	if columns < 2 || rows < 2 {
+		return frame
+	}
+	lines := strings.Split(strings.TrimSuffix(frame, "\n"), "\n")
+	if len(lines) >= rows {
+		lines = append(lines[:rows-2], "…")
+	}
+	for i, line := range lines {
+		lines[i] = runewidth.Truncate(line, columns-1, "…")
+	}
+	return strings.Join(lines, "\n") + "\n"
 }
