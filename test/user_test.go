@@ -35,3 +35,16 @@ func TestOrdinaryUserMounts(t *testing.T) {
 	s.Run(s.Command("unshare", "--mount", "sh", "-ec", fmt.Sprintf(asOrdinaryUser, h.Nobody), firstUse)).
 		Want(t, 0, "\n65534\n", "user_id=65534", "\nflour\nhoney\n", "Permission denied", "Read-only file system")
 }
+
+func TestMountWarnsWhoeverWillBeLockedOut(t *testing.T) {
+	h.NeedRoot(t)
+	h.NeedTools(t, "fusermount3", "unshare", "setpriv")
+	m := h.New(t, "--remote", "remote")
+	m.Env = []string{"LARDER_PASSPHRASE=shared", "SUDO_USER=nobody"}
+	m.Start().Want(t, 0, "only root can enter this mount; for nobody")
+	m.Unmount()
+
+	m.Shell(fmt.Sprintf("chown -R %d .", h.Nobody))
+	m.Run(m.Command("unshare", "--mount", "sh", "-ec", fmt.Sprintf(asOrdinaryUser, h.Nobody), "larder mount own --remote remote; larder unmount own")).
+		Want(t, 0, "the store belongs to user 0, and you are user 65534")
+}

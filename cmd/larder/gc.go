@@ -41,6 +41,9 @@ func collect(ctx context.Context, dir string, grace config.Duration, abandon str
 	}
 	var reply control.Reply
 	status, err := askStatus(ctx, m)
+	if err == nil && abandon != "" && status.Remote == "" {
+		err = errors.New("with no remote, there is no other machine to give up; leave out --abandon")
+	}
 	if err == nil {
 		reply, err = call(ctx, m, control.Request{Op: control.Collect, Grace: time.Duration(grace), Abandon: abandon})
 	}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"syscall"
 
 	"github.com/larderfs/larder/cmd/larder/internal/config"
 	"github.com/larderfs/larder/cmd/larder/internal/control"
@@ -48,9 +49,20 @@ func call(ctx context.Context, m mounts.Mount, request control.Request) (control
 	reply, err := control.Call(ctx, m.CacheDir, request, bar.update)
 	bar.remove()
 	if err != nil && ctx.Err() == nil && reply.Error == "" && m.Dead() {
-		err = fmt.Errorf("%w; mount it again with \"larder mount\"", errDead)
+		err = errDead
 	}
 	return reply, err
 }
 
-var errDead = errors.New("its daemon is not running")
+var errDead = errors.New(`its daemon is not running; mount it again with "larder mount"`)
+
+// adviseOnLookup adds the next step to a failure to look at a path in a mount.
+func adviseOnLookup(err error) error {
+	switch {
+	case errors.Is(err, syscall.ENOTCONN):
+		return errDead
+	case errors.Is(err, syscall.EIO):
+		return fmt.Errorf("%w; \"larder status\" on the mount point shows the cause", err)
+	}
+	return config.AdviseOnPath(err)
+}

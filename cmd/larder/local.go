@@ -104,10 +104,8 @@ func findInode(path string) (m mounts.Mount, resolved string, stat unix.Stat_t, 
 		err = unix.Lstat(resolved, &stat)
 	}
 	switch {
-	case errors.Is(err, unix.ENOTCONN):
-		err = fmt.Errorf("%w; mount it again with \"larder mount\"", errDead)
 	case err != nil:
-		err = fmt.Errorf("%w; check the path", err)
+		err = adviseOnLookup(err)
 	case stat.Dev != root.Dev:
 		err = errors.New("another filesystem is mounted there; name files that Larder holds")
 	}

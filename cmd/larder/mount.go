@@ -1,11 +1,14 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
+	"golang.org/x/sys/unix"
 
 	"github.com/larderfs/larder/cmd/larder/internal/config"
 	"github.com/larderfs/larder/cmd/larder/internal/daemon"
@@ -45,11 +48,15 @@ func mount(dir string, settings *config.Settings, quiet bool) error {
 	if job.Secret.Generated {
 		fmt.Printf("Generated a new key: %s\nBack it up now: without it, your data is lost for good.\n\n", printable(job.Secret.Source))
 	}
+	doubts := missingSources(settings)
+	if user := os.Getenv("SUDO_USER"); user != "" && user != "root" && os.Geteuid() == 0 && !settings.AllowOther && !quiet {
+		doubts = append(doubts, "only root can enter this mount; for "+user+" to use it, mount without sudo, or with --allow-other")
+	}
 	bar := newProgressBar("") // a new cache reads all of a store's metadata first
 	defer bar.remove()
 	ready := func(m daemon.Mounted) {
 		bar.remove()
-		for _, warning := range m.Warnings {
+		for _, warning := range append(m.Warnings, doubts...) {
 			warn(warning)
 		}
 		if quiet && !job.NewStore {
@@ -66,7 +73,32 @@ func mount(dir string, settings *config.Settings, quiet bool) error {
 	if settings.Foreground {
 		return daemon.Run(job, ready)
 	}
-	return daemon.Detach(job, ready)
+	if err = daemon.Detach(job, ready); err == nil && !quiet && !settings.ReadOnly {
+		warnOfOtherOwner(job.Point)
+	}
+	return err
+}
+
+// missingSources are no error, since their drive may be away.
+func missingSources(settings *config.Settings) (warnings []string) {
+	for _, s := range settings.Sources {
+		if !filepath.IsAbs(s.Address()) {
+			continue
+		}
+		if _, err := os.Stat(s.Address()); err != nil {
+			warnings = append(warnings, fmt.Sprintf("%s: %s: %v", s, s.Address(), config.AdviseOnPath(errors.Unwrap(err))))
+		}
+	}
+	return warnings
+}
+
+// warnOfOtherOwner is for a store that was made on a machine where its user has another ID.
+func warnOfOtherOwner(point string) {
+	var top unix.Stat_t
+	if errors.Is(unix.Access(point, unix.W_OK), unix.EACCES) && unix.Stat(point, &top) == nil && int(top.Uid) != os.Geteuid() {
+		warn(fmt.Sprintf("you cannot write here: the store belongs to user %d, and you are user %d; "+
+			"mount it as that user, or once as root to chown it", top.Uid, os.Geteuid()))
+	}
 }
 
 func warn(text string) { fmt.Fprintf(os.Stderr, "larder: warning: %s\n", printable(text)) }

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -25,6 +26,12 @@ func statusCommand() *cobra.Command {
 		Long: "For a mount point, show its use, remote, unsent data, hit rates and last error. For any other path, show its state.\n" +
 			"With no path, show the mount that you are in, or else all of yours.",
 		Example: "  larder status ~/larder\n  larder status --watch ~/larder\n  larder status --json ~/larder/report.pdf",
+		Args: func(_ *cobra.Command, paths []string) error {
+			if slices.Contains(paths, "") {
+				return errors.New("a path is empty; name files or folders in a mount, or none")
+			}
+			return nil
+		},
 		RunE: func(command *cobra.Command, paths []string) (err error) {
 			if len(paths) == 0 {
 				paths, err = defaultStatusPaths()
@@ -114,7 +121,7 @@ func readFileStatus(path, resolved string) (status fileStatus, err error) {
 	if errors.Is(err, errNoAttribute) { // FIFOs and the like have nothing to fetch
 		return fileStatus{Path: path, State: "cached"}, nil
 	}
-	return status, err
+	return status, adviseOnLookup(err)
 }
 
 func (s fileStatus) String() string {

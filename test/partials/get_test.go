@@ -113,6 +113,8 @@ func TestAFailedDownloadLeavesThePathAsItWas(t *testing.T) {
 			http.Redirect(w, r, "file:///nonexistent", http.StatusFound)
 		case "/huge":
 			w.Header().Set("Content-Length", "9223372036854775807")
+		case "/teapot":
+			w.WriteHeader(http.StatusTeapot)
 		default:
 			http.NotFound(w, r)
 		}
@@ -129,6 +131,7 @@ func TestAFailedDownloadLeavesThePathAsItWas(t *testing.T) {
 		{1, "SHA-256 does not match", []string{good, "--sha256", sumOf(nil)}},
 		{1, "404", []string{odd.URL + "/absent"}},
 		{1, "404", []string{odd.URL + "/escape", "--no-wait"}},
+		{1, "teapot; check the URL", []string{odd.URL + "/teapot"}},
 		{1, "loop", []string{odd.URL + "/loop"}},
 		{1, "not an http", []string{odd.URL + "/local"}},
 		{1, "no space", []string{odd.URL + "/huge"}},

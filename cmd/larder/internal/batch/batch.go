@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/larderfs/larder/cache/query"
+	"github.com/larderfs/larder/cmd/larder/internal/config"
 	"github.com/larderfs/larder/cmd/larder/internal/mounts"
 	"github.com/larderfs/larder/internal/textfile"
 )
@@ -35,8 +36,10 @@ func (q Query) Read(collection string) (saved bool, text []byte, err error) {
 			text, err = textfile.Read(q.path, query.MaxSize)
 		}
 	}
-	if err != nil {
-		err = fmt.Errorf("%scannot read %s: %w", q.listedAt, q.path, err)
+	if errors.Is(err, fs.ErrNotExist) && isQueryText(q.path) {
+		err = errors.New("no such file; save the query in a file, or pipe it in and name /dev/stdin")
+	} else if err != nil {
+		err = fmt.Errorf("%scannot read %s: %w", q.listedAt, q.path, config.AdviseOnPath(err))
 	}
 	return saved, text, err
 }

@@ -30,7 +30,7 @@ type file struct {
 func (s *Settings) applyFile(flags *pflag.FlagSet) error {
 	data, err := textfile.Read(s.ConfigFile, maxFileSize)
 	if err != nil {
-		return err
+		return AdviseOnPath(err)
 	}
 	entries, err := parse(data)
 	if err != nil {

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"path/filepath"
@@ -67,7 +68,11 @@ func (job Job) explainRemote(err error) error {
 }
 
 func (job Job) otherSecret() string {
-	return "it was not made with " + job.Secret.Source + ". Give its secret with --key-file, --ask-passphrase or " + secret.Variable
+	used := job.Secret.Source
+	if len(bytes.TrimSpace(job.Secret.Bytes)) < len(job.Secret.Bytes) {
+		used += ", in which blank space at the start or the end counts, but for one newline"
+	}
+	return "it was not made with " + used + ". Give its secret with --key-file, --ask-passphrase or " + secret.Variable
 }
 
 func largerLimit(full *tree.FullError) string {

@@ -3,6 +3,9 @@ package daemon
 import (
 	"context"
 	"errors"
+	"fmt"
+	"slices"
+	"strings"
 	"syscall"
 	"time"
 
@@ -25,10 +28,8 @@ func (d *daemon) get(ctx context.Context, e *control.Exchange) error {
 		request.Headers[name] = string(value)
 	}
 	running, err := d.store.Download(ctx, request)
-	if errors.Is(err, syscall.EROFS) {
-		return d.advise(err)
-	} else if err != nil || e.NoWait {
-		return err
+	if err != nil || e.NoWait {
+		return d.adviseOnDownload(err)
 	}
 	ended := make(chan error, 1)
 	go func() { ended <- running.Wait(ctx) }()
@@ -41,8 +42,24 @@ func (d *daemon) get(ctx context.Context, e *control.Exchange) error {
 		e.Report(progress)
 		select {
 		case err := <-ended:
-			return err
+			return d.adviseOnDownload(err)
 		case <-time.After(downloadPollInterval):
 		}
 	}
 }
+
+// adviseOnDownload passes on an error that has its next step, which follows a semicolon.
+func (d *daemon) adviseOnDownload(err error) error {
+	next := "check the URL and the network, then try again"
+	switch {
+	case errors.Is(err, syscall.EROFS):
+		return d.advise(err)
+	case err == nil, strings.Contains(err.Error(), "; "), errors.Is(err, download.ErrCancelled), errors.Is(err, download.ErrStopped):
+		return err
+	case slices.ContainsFunc(placeErrors, func(place error) bool { return errors.Is(err, place) }):
+		next = "name another path, where you may put a file"
+	}
+	return fmt.Errorf("%w; %s", err, next)
+}
+
+var placeErrors = []error{syscall.EACCES, syscall.EPERM, syscall.EISDIR, syscall.ENOTDIR, syscall.ELOOP}

@@ -56,7 +56,7 @@ func Find(s *config.Settings, newStore bool) (Secret, error) {
 	case s.KeyFile != "":
 		found, err := fromFile(s.KeyFile)
 		if errors.Is(err, fs.ErrNotExist) && newStore {
-			err = fmt.Errorf("%w; check the path, or make a key with: (umask 077; head -c 32 /dev/urandom | base64 > FILE)", err)
+			err = fmt.Errorf("%w, or make a key with: (umask 077; head -c 32 /dev/urandom | base64 > FILE)", err)
 		}
 		return found, err
 	}
@@ -84,7 +84,7 @@ func fromVariable(name, ifUnset string) (Secret, error) {
 func fromFile(path string) (Secret, error) {
 	data, err := textfile.Read(path, maxSize)
 	if err != nil {
-		return Secret{}, fmt.Errorf("cannot read the key file %s: %w", path, err)
+		return Secret{}, fmt.Errorf("cannot read the key file %s: %w", path, config.AdviseOnPath(err))
 	}
 	if data = trimNewline(textfile.Unmark(data)); len(data) == 0 {
 		return Secret{}, fmt.Errorf("the key file %s is empty; put the secret in it", path)
@@ -164,13 +164,27 @@ func ask(question string, twice bool) (Secret, error) {
 func prompt(question string) ([]byte, error) {
 	input := int(os.Stdin.Fd())
 	if !term.IsTerminal(input) {
-		line, err := bufio.NewReader(io.LimitReader(os.Stdin, maxSize)).ReadBytes('\n')
-		if errors.Is(err, io.EOF) {
-			err = nil
-		}
-		return trimNewline(line), err
+		return readLine(bufio.NewReader(io.LimitReader(os.Stdin, maxSize)))
 	}
 	fmt.Fprint(os.Stderr, question)
 	defer fmt.Fprintln(os.Stderr)
 	return term.ReadPassword(input)
+}
+
+// readLine takes a line as [fromFile] takes a file, so that one secret opens a store both ways.
+func readLine(input *bufio.Reader) ([]byte, error) {
+	line, err := input.ReadBytes('\n')
+	if err == nil && (bytes.HasPrefix(line, []byte("\xff\xfe")) || bytes.HasPrefix(line, []byte("\xfe\xff"))) {
+		var rest []byte // in UTF-16, that byte may be half of any character
+		rest, err = io.ReadAll(input)
+		line = append(line, rest...)
+	}
+	if errors.Is(err, io.EOF) {
+		err = nil
+	}
+	line = textfile.Unmark(line)
+	if end := bytes.IndexByte(line, '\n'); end >= 0 {
+		line = line[:end+1]
+	}
+	return trimNewline(line), err
 }
