@@ -21,7 +21,7 @@ type Report struct {
 	Hit bool `json:"hit"`
 	// CoveredBy is the first of Covers, the query files whose answers gave a hit.
 	CoveredBy string   `json:"covered_by"`
-	Covers    []string `json:"covers"`
+	Covers    []string `json:"covered_by_all"`
 	// Stale says that those had expired, and the source was unavailable.
 	Stale bool `json:"stale"`
 	// Kept says that the result can be made again from cached answers.

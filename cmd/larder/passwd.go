@@ -23,21 +23,21 @@ func passwdCommand() *cobra.Command {
 		Use:   "passwd DIR",
 		Short: "Change the secret of a live mount",
 		Long: "Wrap the master key under a new secret, here and on the remote. No data is rewritten, and no key file either.\n" +
-			"The new secret comes from --key-file, else $" + secret.NewVariable + ", else it is asked for or read from standard input.\n" +
+			"The new secret comes from --new-key-file, else $" + secret.NewVariable + ", else it is asked for or read from standard input.\n" +
 			revokesNothing,
-		Example: "  larder passwd ~/larder\n  larder passwd ~/larder --key-file ~/keys/new",
+		Example: "  larder passwd ~/larder\n  larder passwd ~/larder --new-key-file ~/keys/new",
 		Args:    oneFolder,
 		RunE: func(command *cobra.Command, args []string) error {
-			if command.Flags().Changed("key-file") && keyFile == "" {
-				return errors.New("--key-file is empty; name the file that holds the new secret")
+			if command.Flags().Changed("new-key-file") && keyFile == "" {
+				return errors.New("--new-key-file is empty; name the file that holds the new secret")
 			}
 			return failed(changeSecret(command.Context(), args[0], keyFile))
 		},
 	}
-	command.Flags().StringVar(&keyFile, "key-file", "", "read the new secret from `FILE` (also spelt --new-key-file)")
+	command.Flags().StringVar(&keyFile, "new-key-file", "", "read the new secret from `FILE` (also spelt --key-file)")
 	command.Flags().SetNormalizeFunc(func(_ *pflag.FlagSet, name string) pflag.NormalizedName {
-		if name == "new-key-file" {
-			name = "key-file"
+		if name == "key-file" {
+			name = "new-key-file"
 		}
 		return pflag.NormalizedName(name)
 	})

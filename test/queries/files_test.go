@@ -26,7 +26,7 @@ func TestAQueryFileAndItsSiblings(t *testing.T) {
 
 	var report map[string]json.RawMessage
 	h.Check(t, json.Unmarshal(h.Read(t, f.path("q.report.json")), &report))
-	h.Equal(t, "keys", fmt.Sprint(slices.Sorted(maps.Keys(report))), "[count covered_by covers elapsed_ms error evicted hit kept query stale why]")
+	h.Equal(t, "keys", fmt.Sprint(slices.Sorted(maps.Keys(report))), "[count covered_by covered_by_all elapsed_ms error evicted hit kept query stale why]")
 	h.Equal(t, "a report is no run", f.report("q").Hit, false)
 	f.Kill()
 	f.Start()
