@@ -123,7 +123,7 @@ func (d *Download) create(ctx context.Context, object fetch.Object) (*transfer, 
 	}
 	t, p := d.newTransfer(object), d.partial()
 	err = p.inFolder(ctx, folderMode, func(folder tree.Ino) (err error) {
-		if t.file, err = p.tree.StartArrival(ctx, folder, p.name, p.user.spec(mode), max(object.Size, 0), encoded, t.await); err == nil {
+		if t.file, err = t.arrivals.StartArrival(ctx, folder, p.name, p.user.spec(mode), max(object.Size, 0), encoded, t.await); err == nil {
 			p.announce(folder, p.name, 0)
 		}
 		return err

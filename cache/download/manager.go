@@ -16,6 +16,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/larderfs/larder/cache/internal/inner"
 	"github.com/larderfs/larder/cache/tree"
 	"github.com/larderfs/larder/internal/fetch"
 )
@@ -37,13 +38,16 @@ type Options struct {
 	patience time.Duration
 }
 
+type arrivals = inner.Arrivals[tree.Ino, tree.Spec, tree.Range]
+
 // Manager runs the downloads of a tree. It is safe for concurrent use.
 type Manager struct {
-	tree    *tree.Tree
-	options Options
-	ctx     context.Context
-	stop    context.CancelCauseFunc
-	running sync.WaitGroup
+	tree     *tree.Tree
+	arrivals arrivals
+	options  Options
+	ctx      context.Context
+	stop     context.CancelCauseFunc
+	running  sync.WaitGroup
 
 	mu sync.Mutex
 	// downloads are by their path below Partial.
@@ -53,7 +57,7 @@ type Manager struct {
 // New returns a manager that runs nothing yet. Close it before the tree.
 func New(t *tree.Tree, o Options) *Manager {
 	o.patience = cmp.Or(o.patience, time.Second)
-	m := &Manager{tree: t, options: o, downloads: map[string]*Download{}}
+	m := &Manager{tree: t, arrivals: inner.Of(t).(arrivals), options: o, downloads: map[string]*Download{}}
 	m.ctx, m.stop = context.WithCancelCause(context.Background())
 	return m
 }
@@ -126,7 +130,7 @@ func (m *Manager) unregister(d *Download) {
 // Resume takes up the downloads that were left unfinished. It sends nothing itself.
 // What it cannot take up stays as it is, and becomes the tree's last error.
 func (m *Manager) Resume() {
-	_ = m.tree.EachArrival(func(path string, ino tree.Ino, encoded []byte) { // the tree notes its own failure
+	_ = m.arrivals.EachArrival(func(path string, ino tree.Ino, encoded []byte) { // the tree notes its own failure
 		if err := m.resume(path, ino, encoded); err != nil {
 			m.tree.Mention(fmt.Errorf("cannot resume the download of %s/%s: %w", tree.PartialName, path, err))
 		}

@@ -13,6 +13,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/larderfs/larder/cache/internal/inner"
 	"github.com/larderfs/larder/cache/tree"
 	"github.com/larderfs/larder/internal/fetch"
 )
@@ -28,7 +29,7 @@ type transfer struct {
 	*Manager
 	download *Download
 	object   fetch.Object
-	file     *tree.Arrival
+	file     inner.Arrival[tree.Ino, tree.Range]
 	// discarded says that it was not the user who removed the file.
 	discarded atomic.Bool
 	// wake asks for a new look at what to fetch.
@@ -60,7 +61,7 @@ func (d *Download) newTransfer(o fetch.Object) *transfer {
 func (t *transfer) resume(ino tree.Ino) (err error) {
 	t.mu.Lock() // readers wait until it is known what is there
 	defer t.mu.Unlock()
-	if t.file, err = t.tree.ResumeArrival(ino, t.await); err != nil {
+	if t.file, err = t.arrivals.ResumeArrival(ino, t.await); err != nil {
 		return err
 	}
 	attr, statErr := t.tree.Stat(ino)
@@ -151,7 +152,7 @@ func (t *transfer) nudge() {
 	}
 }
 
-// await is the file's [tree.Await]. It waits for as long as the download moves.
+// await is the file's [inner.Await]. It waits for as long as the download moves.
 func (t *transfer) await(ctx context.Context, offset, length int64) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"syscall"
 
+	"github.com/larderfs/larder/cache/internal/inner"
 	"github.com/larderfs/larder/cache/view"
 	"github.com/larderfs/larder/internal/fetch"
 )
@@ -132,7 +133,7 @@ func (s *Source) readAheadRoom() int64 {
 	if room := s.parts.shelf.Room(); room > 2*blockSize {
 		return room / 4
 	}
-	return spareBlockBytes(s.tree.Memory()) / 4
+	return spareBlockBytes(inner.Of(s.tree).Memory()) / 4
 }
 
 func (f *rangedFile) Close() error {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/dustin/go-humanize"
 
+	"github.com/larderfs/larder/cache/internal/inner"
 	"github.com/larderfs/larder/cache/tree"
 	"github.com/larderfs/larder/cache/view"
 )
@@ -19,7 +20,7 @@ const maxBlocksToTry = 32 << 10
 // eachKept visits the keys of a version's blocks that are on the shelf.
 func (s *Source) eachKept(v version, visit func(key string) error) error {
 	if v.blocks() > maxBlocksToTry {
-		return each(s.parts.shelf, func(item tree.Item) error {
+		return each(s.parts.shelf, func(item inner.Item) error {
 			if !strings.HasPrefix(item.Key, v.prefix) {
 				return nil
 			}
@@ -200,5 +201,5 @@ func (s *Source) retire(path string, old, now fact) {
 }
 
 func (s *Source) release(path string, old fact) {
-	_ = s.eachContent(path, old, func(shelf *tree.Shelf, key string) error { return setPinned(shelf, key, false) })
+	_ = s.eachContent(path, old, func(shelf *inner.Shelf, key string) error { return setPinned(shelf, key, false) })
 }

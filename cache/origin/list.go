@@ -13,7 +13,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/larderfs/larder/cache/tree"
+	"github.com/larderfs/larder/cache/internal/inner"
 	"github.com/larderfs/larder/cache/view"
 	"github.com/larderfs/larder/internal/fetch"
 )
@@ -151,7 +151,7 @@ func (s *Source) storeListing(folder string, note listingNote, content []byte) {
 // listSeen stands in for the listing of a web server, so that evict and unpin find their files.
 func (s *Source) listSeen(folder string) ([]view.Info, error) {
 	seen, prefix := map[string]view.Info{}, strings.TrimPrefix(folder+"/", "/")
-	err := each(s.facts.shelf, func(item tree.Item) error {
+	err := each(s.facts.shelf, func(item inner.Item) error {
 		rest, below := strings.CutPrefix(item.Key, prefix)
 		if !below {
 			return nil

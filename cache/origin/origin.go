@@ -18,6 +18,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/larderfs/larder/cache/internal/inner"
 	"github.com/larderfs/larder/cache/tree"
 	"github.com/larderfs/larder/cache/view"
 	"github.com/larderfs/larder/internal/fetch"
@@ -110,7 +111,7 @@ func Open(t *tree.Tree, name string, c Config) (*Source, error) {
 	}
 	s := &Source{
 		tree: t, name: name, ttl: c.TTL, folders: c.folders(), fetcher: fetcher, place: digest(fetcher.ID()), access: accessOf(c),
-		confirmed: newLRU[time.Time](t.Memory() / 64), blocks: newBlockFetches(t.Memory()),
+		confirmed: newLRU[time.Time](inner.Of(t).Memory() / 64), blocks: newBlockFetches(inner.Of(t).Memory()),
 	}
 	s.stores = openStores(t, name, s.place)
 	s.ctx, s.cancel = context.WithCancel(context.Background())

@@ -14,6 +14,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/larderfs/larder/cache/internal/inner"
 	"github.com/larderfs/larder/cache/tree"
 	"github.com/larderfs/larder/internal/fetch"
 )
@@ -102,7 +103,7 @@ func TestEachOpenFileIsOneVersionWhateverOthersDo(t *testing.T) {
 	must(t, s.SetPinned(t.Context(), "", false))
 	must(t, s.Close())
 	for _, shelf := range append(s.shelves(), s.pins.shelf) {
-		must(t, each(shelf, func(item tree.Item) error {
+		must(t, each(shelf, func(item inner.Item) error {
 			if item.Pinned {
 				t.Errorf("%q is still pinned", item.Key)
 			}

@@ -10,6 +10,7 @@ import (
 	"sync"
 	"syscall"
 
+	"github.com/larderfs/larder/cache/internal/inner"
 	"github.com/larderfs/larder/cache/tree"
 )
 
@@ -17,7 +18,7 @@ import (
 // the names that lead to them, are pinned on their shelves.
 type pins struct {
 	// shelf has a pinned item for each path, whose note is the source's place.
-	shelf *tree.Shelf
+	shelf *inner.Shelf
 
 	// settling is shared while an item's pin is set, so that none comes after its path's was taken away.
 	settling sync.RWMutex
@@ -70,14 +71,14 @@ func (p *pins) covers(path string) bool {
 func (p *pins) touches(path string) bool { return p.covers(path) || p.below.add(path, 0) > 0 }
 
 // settleName pins a fact or a listing if a pinned path needs it, and else releases it.
-func (p *pins) settleName(shelf *tree.Shelf, key string) error {
+func (p *pins) settleName(shelf *inner.Shelf, key string) error {
 	p.settling.RLock()
 	defer p.settling.RUnlock()
 	return setPinned(shelf, key, p.touches(pathOf(key)))
 }
 
 // settleContent does the same for a block or a copy.
-func (p *pins) settleContent(shelf *tree.Shelf, key string) error {
+func (p *pins) settleContent(shelf *inner.Shelf, key string) error {
 	p.settling.RLock()
 	defer p.settling.RUnlock()
 	return setPinned(shelf, key, p.covers(pathOf(key)))
@@ -94,9 +95,9 @@ func (p *pins) atOrBelow(folder string) []string {
 
 // loadPins also releases those of another source that had this name.
 func (s *Source) loadPins() error {
-	s.pins.shelf, s.pins.paths, s.pins.due = s.tree.Shelf("origins/"+s.name+"/pins"), map[string]bool{}, map[string]bool{}
+	s.pins.shelf, s.pins.paths, s.pins.due = inner.Of(s.tree).Shelf("origins/"+s.name+"/pins"), map[string]bool{}, map[string]bool{}
 	foreign := map[string][]string{}
-	err := each(s.pins.shelf, func(item tree.Item) error {
+	err := each(s.pins.shelf, func(item inner.Item) error {
 		if place := string(item.Note); place != s.place {
 			foreign[place] = append(foreign[place], item.Key)
 		} else if item.Pinned { // else a crash came between the two steps of a pin
@@ -118,7 +119,7 @@ func (s *Source) loadPins() error {
 
 func (s stores) unpinAll(matches func(path string) bool) (err error) {
 	for _, shelf := range s.shelves() {
-		err = errors.Join(err, each(shelf, func(item tree.Item) error {
+		err = errors.Join(err, each(shelf, func(item inner.Item) error {
 			if !item.Pinned || !matches(pathOf(item.Key)) {
 				return nil
 			}
@@ -228,7 +229,7 @@ func (s *Source) shelveFact(path string) {
 	}
 }
 
-func (s *Source) eachContent(path string, f fact, visit func(shelf *tree.Shelf, key string) error) error {
+func (s *Source) eachContent(path string, f fact, visit func(shelf *inner.Shelf, key string) error) error {
 	if !f.isFile() {
 		return nil
 	}

@@ -6,6 +6,7 @@ import (
 	"io"
 	"strings"
 
+	"github.com/larderfs/larder/cache/internal/inner"
 	"github.com/larderfs/larder/cache/tree"
 )
 
@@ -14,23 +15,23 @@ type stores struct {
 	facts, lists store
 	// parts holds the blocks of files, and copies those files that can only be fetched whole.
 	parts  store
-	copies *tree.Shelf
+	copies *inner.Shelf
 }
 
 func openStores(t *tree.Tree, name, place string) stores {
-	shelf := func(kind string) *tree.Shelf { return t.Shelf("origins/" + name + "/" + place + "/" + kind) }
+	shelf := func(kind string) *inner.Shelf { return inner.Of(t).Shelf("origins/" + name + "/" + place + "/" + kind) }
 	return stores{
-		facts:  store{shelf("facts"), newLRU[spare](t.Memory() / 64)},
-		lists:  store{shelf("listings"), newLRU[spare](t.Memory() / 64)},
-		parts:  store{shelf("blocks"), newLRU[spare](spareBlockBytes(t.Memory()))},
+		facts:  store{shelf("facts"), newLRU[spare](inner.Of(t).Memory() / 64)},
+		lists:  store{shelf("listings"), newLRU[spare](inner.Of(t).Memory() / 64)},
+		parts:  store{shelf("blocks"), newLRU[spare](spareBlockBytes(inner.Of(t).Memory()))},
 		copies: shelf("copies"),
 	}
 }
 
 func spareBlockBytes(memory int64) int64 { return max(memory/16, 5*blockSize) }
 
-func (s stores) shelves() []*tree.Shelf {
-	return []*tree.Shelf{s.facts.shelf, s.lists.shelf, s.parts.shelf, s.copies}
+func (s stores) shelves() []*inner.Shelf {
+	return []*inner.Shelf{s.facts.shelf, s.lists.shelf, s.parts.shelf, s.copies}
 }
 
 func pathOf(key string) string {
@@ -40,7 +41,7 @@ func pathOf(key string) string {
 
 // store is a shelf, with a little memory for what finds no room there.
 type store struct {
-	shelf  *tree.Shelf
+	shelf  *inner.Shelf
 	spares *lru[spare]
 }
 
@@ -98,16 +99,16 @@ func (s store) delete(key string) error {
 }
 
 // setPinned passes over an item that is not there.
-func setPinned(shelf *tree.Shelf, key string, pinned bool) error {
-	if err := shelf.SetPinned(key, pinned); !errors.Is(err, tree.ErrNotKept) {
+func setPinned(shelf *inner.Shelf, key string, pinned bool) error {
+	if err := shelf.SetPinned(key, pinned); !errors.Is(err, inner.ErrNotKept) {
 		return err
 	}
 	return nil
 }
 
 // each visits a shelf's items until that fails.
-func each(shelf *tree.Shelf, visit func(tree.Item) error) (err error) {
-	failure := shelf.Each(func(item tree.Item) bool {
+func each(shelf *inner.Shelf, visit func(inner.Item) error) (err error) {
+	failure := shelf.Each(func(item inner.Item) bool {
 		err = visit(item)
 		return err == nil
 	})

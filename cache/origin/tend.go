@@ -7,6 +7,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/larderfs/larder/cache/internal/inner"
 	"github.com/larderfs/larder/cache/tree"
 )
 
@@ -83,7 +84,7 @@ func (s *Source) tend(name string) error {
 
 // releaseVanished looks at each pinned name in a folder, which is how one that has left its listing is noticed.
 func (s *Source) releaseVanished(folder string) error {
-	return each(s.facts.shelf, func(item tree.Item) error {
+	return each(s.facts.shelf, func(item inner.Item) error {
 		if item.Pinned && item.Key != "" && parentOf(item.Key) == folder {
 			s.recall(item.Key)
 		}

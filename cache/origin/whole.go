@@ -9,7 +9,8 @@ import (
 	"io"
 	"syscall"
 
-	"github.com/larderfs/larder/cache/tree"
+	"github.com/larderfs/larder/cache/internal/inner"
+	"github.com/larderfs/larder/cache/internal/viewfile"
 	"github.com/larderfs/larder/cache/view"
 	"github.com/larderfs/larder/internal/fetch"
 )
@@ -23,7 +24,7 @@ type copyNote struct {
 }
 
 // isCopyOf accepts any copy of the right size if the source gives no version.
-func (s *Source) isCopyOf(path string, item tree.Item, f fact) (note copyNote, is bool) {
+func (s *Source) isCopyOf(path string, item inner.Item, f fact) (note copyNote, is bool) {
 	if note, is = decodeNote[copyNote](item.Note); !is {
 		return note, false
 	}
@@ -53,7 +54,7 @@ func (s *Source) openCopy(path string, f fact, mustBeFresh bool) view.File {
 	}
 	info := infoOf(path, f)
 	info.Version = note.Sum
-	return view.Kept(info, r)
+	return viewfile.Kept(info, r)
 }
 
 // openWhole is for a file whose parts cannot be fetched, or cannot be told to belong together.
@@ -90,7 +91,7 @@ func (s *Source) openWhole(ctx context.Context, path string, f fact) (view.File,
 // transfer is a download. It may outlive the open that began it, as a stream.
 type transfer struct {
 	body   *fetch.Body
-	writer *tree.ItemWriter
+	writer *inner.ItemWriter
 	cancel context.CancelFunc
 	// confirm is asked at the end.
 	confirm func() error
@@ -126,7 +127,7 @@ func (s *Source) download(ctx context.Context, path string, f fact, room int64) 
 	t := &transfer{body, s.copies.Create(path), cancel, func() error { return s.fetcher.Confirm(lasting, path, f.Object) }}
 	info := infoOf(path, f)
 	if f.Size > max(room, blockSize) {
-		return view.Stream(info, streamed{t, t}), nil
+		return viewfile.Stream(info, streamed{t, t}), nil
 	}
 
 	var size int64
@@ -147,7 +148,7 @@ func (s *Source) download(ctx context.Context, path string, f fact, room int64) 
 		switch {
 		case len(unstored) == 0 || ended:
 		case size == 0:
-			return view.Stream(info, streamed{io.MultiReader(bytes.NewReader(unstored), t), t}), nil
+			return viewfile.Stream(info, streamed{io.MultiReader(bytes.NewReader(unstored), t), t}), nil
 		default: // what is stored would leave the user's own files no room for as long as the stream is open
 			_ = t.Close()
 			return s.download(ctx, path, f, 0)

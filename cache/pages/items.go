@@ -10,8 +10,9 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/larderfs/larder/cache/internal/inner"
+	"github.com/larderfs/larder/cache/internal/viewfile"
 	"github.com/larderfs/larder/cache/rangle"
-	"github.com/larderfs/larder/cache/tree"
 	"github.com/larderfs/larder/cache/view"
 	"github.com/larderfs/larder/internal/paged"
 )
@@ -25,11 +26,11 @@ type itemsState struct {
 
 var errNoRoom = fmt.Errorf("the collection is too large to keep, so it is streamed; raise --max-size: %w", syscall.ENOSPC)
 
-func itemsInfo(item tree.Item, state rangle.State) view.Info {
+func itemsInfo(item inner.Item, state rangle.State) view.Info {
 	return view.Info{Name: itemsName, Size: item.Size, Modified: state.Changed, Version: state.Version}
 }
 
-func (s *Source) keptItems() (item tree.Item, state rangle.State, err error) {
+func (s *Source) keptItems() (item inner.Item, state rangle.State, err error) {
 	if item, err = s.shelf.Stat(s.mirror.Key); err == nil {
 		state, err = rangle.StateOf(item)
 	}
@@ -72,7 +73,7 @@ func (s *Source) openKeptItems() view.File {
 		return nil
 	}
 	state, _ := rangle.StateOf(r.Item()) // with no version, it is read past the kernel's cache
-	return view.Kept(itemsInfo(r.Item(), state), r)
+	return viewfile.Kept(itemsInfo(r.Item(), state), r)
 }
 
 // syncItems returns once a sync has worked that began within the TTL.
@@ -223,7 +224,7 @@ func (s *Source) streamItems() (view.File, error) {
 		}
 		w.CloseWithError(err)
 	})
-	return view.Stream(view.Info{Name: itemsName}, stream{r, cancel}), nil
+	return viewfile.Stream(view.Info{Name: itemsName}, stream{r, cancel}), nil
 }
 
 type stream struct {

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"syscall"
 
+	"github.com/larderfs/larder/cache/internal/inner"
 	"github.com/larderfs/larder/cache/tree"
 )
 
@@ -139,7 +140,7 @@ func (s *Source) pinItems(pinned bool) (err error) {
 }
 
 func ignoreLost(err error) error {
-	if errors.Is(err, tree.ErrNotKept) {
+	if errors.Is(err, inner.ErrNotKept) {
 		return nil
 	}
 	return err

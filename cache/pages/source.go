@@ -12,6 +12,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/larderfs/larder/cache/internal/inner"
 	"github.com/larderfs/larder/cache/rangle"
 	"github.com/larderfs/larder/cache/tree"
 	"github.com/larderfs/larder/cache/view"
@@ -29,7 +30,7 @@ type Source struct {
 	name   string
 	config Config
 	tree   *tree.Tree
-	shelf  *tree.Shelf
+	shelf  *inner.Shelf
 	remote paged.Source
 	mirror *rangle.Mirror
 	// pagePrefix starts the keys of the pages and of the list's state.
@@ -64,7 +65,7 @@ func Open(t *tree.Tree, name string, c Config) (*Source, error) {
 	if err := c.Check(); err != nil {
 		return nil, err
 	}
-	s := &Source{name: name, config: c, tree: t, shelf: t.Shelf("pages/" + name), changed: make(chan struct{})}
+	s := &Source{name: name, config: c, tree: t, shelf: inner.Of(t).Shelf("pages/" + name), changed: make(chan struct{})}
 	s.store, s.reader = newStore(), newReader(c)
 	var itemsPrefix string
 	s.pagePrefix, itemsPrefix = c.keyPrefixes()
@@ -78,7 +79,7 @@ func Open(t *tree.Tree, name string, c Config) (*Source, error) {
 	}
 	s.mirror = &rangle.Mirror{
 		Shelf: s.shelf, Key: itemsPrefix + itemsName, ID: c.idPath(), Modified: c.Modified, FromInclusive: c.FromInclusive,
-		Options: rangle.Options{MaxChunks: c.MaxChunks, MinValidRatio: c.MinValidRatio}, Memory: t.Memory() / 16,
+		Options: rangle.Options{MaxChunks: c.MaxChunks, MinValidRatio: c.MinValidRatio}, Memory: inner.Of(t).Memory() / 16,
 	}
 	s.ctx, s.stop = context.WithCancel(context.Background())
 	return s, nil
@@ -149,7 +150,7 @@ func (s *Source) List(ctx context.Context, path string) ([]view.Info, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	const bytesPerEntry = 256
-	count := min(s.listed(), max(int(s.tree.Memory()/bytesPerEntry), 100_000))
+	count := min(s.listed(), max(int(inner.Of(s.tree).Memory()/bytesPerEntry), 100_000))
 	entries := make([]view.Info, 0, count+2)
 	for page := 1; page <= count; page++ {
 		entries = append(entries, s.copies[page].info(pageName(page)))

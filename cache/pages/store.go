@@ -10,7 +10,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/larderfs/larder/cache/tree"
+	"github.com/larderfs/larder/cache/internal/inner"
 	"github.com/larderfs/larder/cache/view"
 	"github.com/larderfs/larder/internal/paged"
 )
@@ -67,7 +67,7 @@ func (s *Source) pageKey(page int) string { return s.pagePrefix + strconv.Itoa(p
 
 // restore finds the pages of earlier mounts, and deletes what other settings left under this name.
 func (s *Source) restore() {
-	_ = s.shelf.Each(func(item tree.Item) bool { // what is not found is fetched again
+	_ = s.shelf.Each(func(item inner.Item) bool { // what is not found is fetched again
 		name, mine := strings.CutPrefix(item.Key, s.pagePrefix)
 		if !mine && !slices.Contains(s.mirror.Keys(), item.Key) {
 			_ = s.shelf.Delete(item.Key) // it is never read
@@ -98,7 +98,7 @@ func (s *Source) setCopy(page int, c *pageCopy) {
 	}
 	if c.spare != nil {
 		s.spares, s.spareBytes = append(s.spares, page), s.spareBytes+c.size
-		for len(s.spares) > 1 && s.spareBytes > s.tree.Memory()/64 {
+		for len(s.spares) > 1 && s.spareBytes > inner.Of(s.tree).Memory()/64 {
 			s.lose(s.spares[0])
 		}
 	}

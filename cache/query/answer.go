@@ -9,9 +9,9 @@ import (
 
 	"go.mongodb.org/mongo-driver/v2/bson"
 
+	"github.com/larderfs/larder/cache/internal/inner"
 	"github.com/larderfs/larder/cache/query/internal/lang"
 	"github.com/larderfs/larder/cache/query/internal/rows"
-	"github.com/larderfs/larder/cache/tree"
 )
 
 // maxKeyInLabel leaves a label within the size of a note.
@@ -69,7 +69,7 @@ func encode[T label | lastRun | pinList](value T) []byte {
 	return data
 }
 
-func loadAnswer(shelf *tree.Shelf, item tree.Item) (a *answer, err error) {
+func loadAnswer(shelf *inner.Shelf, item inner.Item) (a *answer, err error) {
 	a = &answer{id: item.Key}
 	if err := bson.Unmarshal(item.Note, &a.label); err != nil {
 		return nil, err
@@ -101,7 +101,7 @@ func (a *answer) isFresh(ttl time.Duration) bool {
 // opened is an answer whose rows stay readable, whatever is evicted.
 type opened struct {
 	*answer
-	item *tree.ItemReader
+	item *inner.ItemReader
 }
 
 func (o opened) rows() io.Reader {

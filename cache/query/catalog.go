@@ -9,14 +9,14 @@ import (
 	"sync"
 	"time"
 
+	"github.com/larderfs/larder/cache/internal/inner"
 	"github.com/larderfs/larder/cache/query/internal/lang"
-	"github.com/larderfs/larder/cache/tree"
 )
 
 // catalog knows a source's kept answers, and evicts the least recently used.
 // Its lock is held across calls of the shelf, which never wait for the network.
 type catalog struct {
-	shelf  *tree.Shelf
+	shelf  *inner.Shelf
 	source string
 	limit  usage
 
@@ -47,7 +47,7 @@ func (u usage) within(limit usage) bool {
 	return u.queries <= limit.queries && u.documents <= limit.documents && u.memory <= limit.memory
 }
 
-func newCatalog(shelf, notes *tree.Shelf, source string, c Config, memory int64) *catalog {
+func newCatalog(shelf, notes *inner.Shelf, source string, c Config, memory int64) *catalog {
 	return &catalog{
 		shelf: shelf, source: source, byID: map[string]*answer{}, groups: map[string]*group{}, pins: loadPins(notes),
 		limit: usage{cmp.Or(int64(c.MaxQueries), math.MaxInt64), cmp.Or(c.MaxDocuments, math.MaxInt64), memory},
@@ -66,7 +66,7 @@ func (c *catalog) lock() (unlock func()) {
 
 func (c *catalog) load() {
 	var found []*answer
-	_ = c.shelf.Each(func(item tree.Item) bool { // what cannot be read is asked for again
+	_ = c.shelf.Each(func(item inner.Item) bool { // what cannot be read is asked for again
 		a, err := loadAnswer(c.shelf, item)
 		if err != nil || a.Source != c.source {
 			_ = c.shelf.Delete(item.Key) // else it is passed over again at the next start
@@ -190,7 +190,7 @@ func (c *catalog) dropLost(evicted *Evicted) {
 		if next = next.Next(); c.pins.holds(a.id) {
 			continue
 		}
-		if _, err := c.shelf.Stat(a.id); errors.Is(err, tree.ErrNotKept) {
+		if _, err := c.shelf.Stat(a.id); errors.Is(err, inner.ErrNotKept) {
 			c.evict(a, evicted)
 			kept = 0
 		} else {

@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/larderfs/larder/cache/tree"
+	"github.com/larderfs/larder/cache/internal/inner"
 	"github.com/larderfs/larder/cache/view"
 )
 
@@ -20,7 +20,7 @@ const (
 // collections remembers a source's collections, so that they stay listed offline.
 type collections struct {
 	db    database
-	shelf *tree.Shelf
+	shelf *inner.Shelf
 	tasks *tasks
 
 	mu     sync.Mutex
@@ -35,7 +35,7 @@ type asking struct {
 	err  error
 }
 
-func loadCollections(db database, shelf *tree.Shelf, tasks *tasks) *collections {
+func loadCollections(db database, shelf *inner.Shelf, tasks *tasks) *collections {
 	c := &collections{db: db, shelf: shelf, tasks: tasks}
 	if identity, names, err := shelf.Get(collectionsKey); err == nil && string(identity) == db.identity() {
 		c.names, c.known, c.saved = strings.FieldsFunc(string(names), func(r rune) bool { return r == '/' }), true, true
@@ -103,7 +103,7 @@ func (c *collections) finish(names []string, err error) {
 	c.asking = nil
 }
 
-func putPinned(shelf *tree.Shelf, key string, note, content []byte) error {
+func putPinned(shelf *inner.Shelf, key string, note, content []byte) error {
 	if err := shelf.Put(key, note, content); err != nil {
 		return err
 	}

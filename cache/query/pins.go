@@ -9,6 +9,7 @@ import (
 
 	"go.mongodb.org/mongo-driver/v2/bson"
 
+	"github.com/larderfs/larder/cache/internal/inner"
 	"github.com/larderfs/larder/cache/tree"
 )
 
@@ -16,7 +17,7 @@ const pinsKey = "pins"
 
 // pins says which query files and folders are pinned. A file holds the answers that its last run used.
 type pins struct {
-	shelf *tree.Shelf
+	shelf *inner.Shelf
 	// held has the answers for each pinned path, and counts the paths for each such answer.
 	held   map[string][]string
 	counts map[string]int
@@ -29,7 +30,7 @@ type pin struct {
 	Answers []string
 }
 
-func loadPins(shelf *tree.Shelf) pins {
+func loadPins(shelf *inner.Shelf) pins {
 	p := pins{shelf: shelf, held: map[string][]string{}, counts: map[string]int{}}
 	var stored pinList
 	if _, content, err := shelf.Get(pinsKey); err == nil && bson.Unmarshal(content, &stored) == nil {
@@ -136,7 +137,7 @@ func (c *catalog) count(ids []string, step int) (failures error) {
 		if c.pins.counts[id] += step; c.pins.counts[id] == 0 {
 			delete(c.pins.counts, id)
 		}
-		if err := c.shelf.SetPinned(id, c.pins.holds(id)); !errors.Is(err, tree.ErrNotKept) {
+		if err := c.shelf.SetPinned(id, c.pins.holds(id)); !errors.Is(err, inner.ErrNotKept) {
 			failures = errors.Join(failures, err)
 		}
 	}

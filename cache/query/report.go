@@ -9,7 +9,7 @@ import (
 
 	"go.mongodb.org/mongo-driver/v2/bson"
 
-	"github.com/larderfs/larder/cache/tree"
+	"github.com/larderfs/larder/cache/internal/inner"
 	"github.com/larderfs/larder/cache/view"
 )
 
@@ -75,7 +75,7 @@ const maxUnstored = 1024
 
 // history holds each query file's last run.
 type history struct {
-	shelf  *tree.Shelf
+	shelf  *inner.Shelf
 	source string
 
 	mu       sync.Mutex

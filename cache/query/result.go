@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/larderfs/larder/cache/internal/viewfile"
 	"github.com/larderfs/larder/cache/query/internal/extjson"
 	"github.com/larderfs/larder/cache/query/internal/rows"
 	"github.com/larderfs/larder/cache/query/internal/spool"
@@ -100,7 +101,7 @@ func (s *share) file() (view.File, error) {
 		s.leave()
 		return nil, s.err
 	case s.stream != nil:
-		return view.Stream(s.Result, struct {
+		return viewfile.Stream(s.Result, struct {
 			io.Reader
 			io.Closer
 		}{s.stream, s}), nil

@@ -12,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/larderfs/larder/cache/internal/inner"
 	"github.com/larderfs/larder/cache/tree"
 )
 
@@ -44,7 +45,7 @@ func TestAnAnswerTooLargeToKeepIsStreamedAndEvictsNothing(t *testing.T) {
 	must(t, err)
 	must(t, file.Close())
 	equal(t, "count, after a stream was left unread", f.report("all").Count, count)
-	f.pool.Take(f.tree.Memory() / 4)
+	f.pool.Take(inner.Of(f.tree).Memory() / 4)
 	equal(t, "all memory given back", f.pool.Allows(0), true)
 }
 
@@ -141,6 +142,6 @@ func TestResultsAreRightWhateverOthersDo(t *testing.T) {
 	}
 	users.Wait()
 	must(t, f.Close())
-	f.pool.Take(f.tree.Memory() / 4)
+	f.pool.Take(inner.Of(f.tree).Memory() / 4)
 	equal(t, "all memory given back", f.pool.Allows(0), true)
 }

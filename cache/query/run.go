@@ -9,10 +9,10 @@ import (
 
 	"go.mongodb.org/mongo-driver/v2/bson"
 
+	"github.com/larderfs/larder/cache/internal/inner"
 	"github.com/larderfs/larder/cache/query/internal/lang"
 	"github.com/larderfs/larder/cache/query/internal/rows"
 	"github.com/larderfs/larder/cache/query/internal/spool"
-	"github.com/larderfs/larder/cache/tree"
 )
 
 const (
@@ -94,11 +94,11 @@ func (r *run) attempt(text []byte) (err error) {
 	}
 	for attempt := 1; ; attempt++ {
 		err := r.answer()
-		if attempt == maxAttempts || (!errors.Is(err, tree.ErrNotKept) && !errors.Is(err, errExportChanged)) {
+		if attempt == maxAttempts || (!errors.Is(err, inner.ErrNotKept) && !errors.Is(err, errExportChanged)) {
 			return err
 		}
 		r.freeInputs()
-		if errors.Is(err, tree.ErrNotKept) {
+		if errors.Is(err, inner.ErrNotKept) {
 			r.source.catalog.discard(r.Answers) // a store that takes no changes would offer them again
 		}
 		r.lastRun = lastRun{Report: Report{Evicted: r.Report.Evicted}}

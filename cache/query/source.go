@@ -12,6 +12,7 @@ import (
 	"sync/atomic"
 	"syscall"
 
+	"github.com/larderfs/larder/cache/internal/inner"
 	"github.com/larderfs/larder/cache/query/internal/rows"
 	"github.com/larderfs/larder/cache/query/internal/spool"
 	"github.com/larderfs/larder/cache/tree"
@@ -50,8 +51,8 @@ func Open(t *tree.Tree, name string, c Config) (*Source, error) {
 	if err := c.Check(); err != nil {
 		return nil, err
 	}
-	answers, notes := t.Shelf("queries/"+name+"/answers"), t.Shelf("queries/"+name+"/notes")
-	s := &Source{tree: t, name: name, config: c, pool: spool.NewPool(answers, t.Memory()/4)}
+	answers, notes := inner.Of(t).Shelf("queries/"+name+"/answers"), inner.Of(t).Shelf("queries/"+name+"/notes")
+	s := &Source{tree: t, name: name, config: c, pool: spool.NewPool(answers, inner.Of(t).Memory()/4)}
 	s.db = exports{c.Source, rows.Sorter{Pool: s.pool}}
 	if mongo.IsURI(c.Source) {
 		db, err := mongo.Open(c.Source)
@@ -63,7 +64,7 @@ func Open(t *tree.Tree, name string, c Config) (*Source, error) {
 	source := digest(s.db.identity())
 	s.tasks = newTasks()
 	s.collections = loadCollections(s.db, notes, s.tasks)
-	s.catalog = newCatalog(answers, notes, source, c, t.Memory()/4)
+	s.catalog = newCatalog(answers, notes, source, c, inner.Of(t).Memory()/4)
 	s.history = &history{shelf: notes, source: source, unstored: map[string]lastRun{}}
 	// A folder that was seen before may be on a drive that is away. One that never was is a mistake.
 	if _, known := s.collections.list(); !known && s.isExports() {

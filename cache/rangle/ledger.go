@@ -8,7 +8,7 @@ import (
 	"io"
 	"math"
 
-	"github.com/larderfs/larder/cache/tree"
+	"github.com/larderfs/larder/cache/internal/inner"
 )
 
 // A record of the index is: the id's hash 16 | modified: whole 8, part 8 | the line's hash 8 | the line's length 4.
@@ -59,7 +59,7 @@ type part struct {
 
 // spool is a part that is being written.
 type spool struct {
-	lines, index *tree.ItemWriter
+	lines, index *inner.ItemWriter
 	count        int
 	record       []byte
 }
@@ -114,7 +114,7 @@ func (l *ledger) close() {
 	}
 }
 
-func (l *ledger) startFrom(lines, index *tree.ItemReader, state State) {
+func (l *ledger) startFrom(lines, index *inner.ItemReader, state State) {
 	l.held = &part{lines, index, state.Items}
 	l.lines, l.distinct, l.live, l.digest = state.Items, state.Items, state.Items, state.Digest
 	l.dropped = make([]uint64, (l.lines+63)/64)

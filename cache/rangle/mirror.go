@@ -8,7 +8,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/larderfs/larder/cache/tree"
+	"github.com/larderfs/larder/cache/internal/inner"
 )
 
 // Source is a collection of JSON items, each on one line. A nil bound is none.
@@ -33,7 +33,7 @@ const scanTries = 3
 // with the collection, but for a bit an item. Only one Sync may run at a time.
 type Mirror struct {
 	Source Source
-	Shelf  *tree.Shelf
+	Shelf  *inner.Shelf
 	// Key is that of the shelf's item that holds the collection, an item a line. One more key starts with it.
 	Key string
 	// ID and Modified are dotted paths in an item. Without both, each sync reads the source whole.
@@ -63,9 +63,9 @@ type State struct {
 }
 
 // StateOf reads the note of a mirror's item.
-func StateOf(item tree.Item) (state State, err error) {
+func StateOf(item inner.Item) (state State, err error) {
 	if json.Unmarshal(item.Note, &state) != nil {
-		return State{}, tree.ErrNotKept
+		return State{}, inner.ErrNotKept
 	}
 	return state, nil
 }
@@ -81,7 +81,7 @@ func (m *Mirror) Sync(ctx context.Context) (State, error) {
 		state, err := m.attempt(ctx, true, (*syncer).byRanges)
 		if misfit, ok := errors.AsType[misfitError](err); ok {
 			m.distrust = misfit
-		} else if !errors.Is(err, tree.ErrNotKept) && !errors.Is(err, errNoTotal) {
+		} else if !errors.Is(err, inner.ErrNotKept) && !errors.Is(err, errNoTotal) {
 			return state, err
 		}
 	}

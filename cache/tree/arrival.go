@@ -6,39 +6,33 @@ import (
 	"sync"
 	"syscall"
 
+	"github.com/larderfs/larder/cache/internal/inner"
 	"github.com/larderfs/larder/cache/internal/space"
 )
 
 // arrivalXattr holds the note of an arrival, and marks the file as one. It is not listed.
 const arrivalXattr = "larder.arrival"
 
-// ErrNotArrived is what a read gives for a part of an [Arrival] that nothing is fetching.
-var ErrNotArrived = errors.New("a part of an unfinished download was read that has not arrived")
+// errNotArrived is what a read gives for a part of an arrival that nothing is fetching.
+var errNotArrived = errors.New("a part of an unfinished download was read that has not arrived")
 
-// Arrival is a partial file that is being filled from elsewhere, as by a download.
-// Until it is completed or removed, also after a restart, nobody else can write or
-// move it, and a part that has not been written is waited for, never read as zeros.
-type Arrival struct {
+// arrival implements [inner.Arrival].
+type arrival struct {
 	*File
-	await   Await
+	await   inner.Await
 	removed chan struct{}
 	remove  func()
 }
 
-// Await returns once a range is written, as far as it lies within the whole file. It must not hold the tree meanwhile.
-type Await func(ctx context.Context, offset, length int64) error
-
-func (f *File) asArrival(await Await) *Arrival {
-	a := &Arrival{File: f, await: await, removed: make(chan struct{})}
+func (f *File) asArrival(await inner.Await) *arrival {
+	a := &arrival{File: f, await: await, removed: make(chan struct{})}
 	a.remove = sync.OnceFunc(func() { close(a.removed) })
 	f.shared.arrival.Store(a)
 	f.shared.arriving.Store(true)
 	return a
 }
 
-// StartArrival makes an arrival under a free name below [Partial], with room reserved for
-// its size and a note of up to 64 KiB. It appears with all of that, or not at all.
-func (t *Tree) StartArrival(ctx context.Context, folder Ino, name string, spec Spec, size int64, note []byte, await Await) (*Arrival, error) {
+func (t *Tree) startArrival(ctx context.Context, folder Ino, name string, spec Spec, size int64, note []byte, await inner.Await) (*arrival, error) {
 	// The records of every slot stay local, whatever a remote takes.
 	const leastSlotRecords = 128
 	if records := size / slotSize * leastSlotRecords; t.archive != nil && records > t.plan.Capacity() {
@@ -65,8 +59,7 @@ func (t *Tree) StartArrival(ctx context.Context, folder Ino, name string, spec S
 	return a, nil
 }
 
-// EachArrival tells of the arrivals that have no writer, by their path below [Partial].
-func (t *Tree) EachArrival(visit func(path string, ino Ino, note []byte)) error {
+func (t *Tree) eachArrival(visit func(path string, ino Ino, note []byte)) error {
 	return t.note(t.walkFiles(Partial, "", func(path string, attr Attr) (bool, error) {
 		note, err := t.GetXattr(attr.Ino, arrivalXattr)
 		if errors.Is(err, syscall.ENODATA) {
@@ -79,8 +72,7 @@ func (t *Tree) EachArrival(visit func(path string, ino Ino, note []byte)) error 
 	}))
 }
 
-// ResumeArrival takes up an arrival that has no writer.
-func (t *Tree) ResumeArrival(ino Ino, await Await) (a *Arrival, err error) {
+func (t *Tree) resumeArrival(ino Ino, await inner.Await) (a *arrival, err error) {
 	err = t.viewInode(ino, func(x *txn, n *inode) error {
 		f, err := x.open(n)
 		if err != nil {
@@ -98,15 +90,11 @@ func (t *Tree) ResumeArrival(ino Ino, await Await) (a *Arrival, err error) {
 	return a, t.note(err)
 }
 
-// Ino is the file's number.
-func (a *Arrival) Ino() Ino { return a.shared.ino }
+func (a *arrival) Ino() Ino { return a.shared.ino }
 
-// Removed closes when the file loses its name.
-func (a *Arrival) Removed() <-chan struct{} { return a.removed }
+func (a *arrival) Removed() <-chan struct{} { return a.removed }
 
-// Complete makes it an ordinary file with these permission bits and this name, in one step.
-// It returns the file that had the name, or 0. ENOENT means that the arrival was removed, or the folder.
-func (a *Arrival) Complete(folder Ino, name string, mode uint32) (replaced Ino, err error) {
+func (a *arrival) Complete(folder Ino, name string, mode uint32) (replaced Ino, err error) {
 	err = a.end(func(x *txn, n *inode) error {
 		from, err := x.home(n)
 		if err != nil {
@@ -127,11 +115,10 @@ func (a *Arrival) Complete(folder Ino, name string, mode uint32) (replaced Ino, 
 	return replaced, err
 }
 
-// Leave makes it an ordinary partial file, where it is.
-func (a *Arrival) Leave() error { return a.end(func(*txn, *inode) error { return nil }) }
+func (a *arrival) Leave() error { return a.end(func(*txn, *inode) error { return nil }) }
 
 // end stores all that was written, and drops the note together with a change.
-func (a *Arrival) end(change func(*txn, *inode) error) error {
+func (a *arrival) end(change func(*txn, *inode) error) error {
 	return a.do(func(f *openFile) error {
 		if err := f.flush(); err != nil {
 			return err
@@ -154,8 +141,7 @@ func (a *Arrival) end(change func(*txn, *inode) error) error {
 	})
 }
 
-// Remove takes the file's name away, unless that is done.
-func (a *Arrival) Remove() error {
+func (a *arrival) Remove() error {
 	return a.do(func(f *openFile) error {
 		return f.tree.update(space.Upkeep, withInode(f.ino, func(x *txn, n *inode) error {
 			if n.Links == 0 {
@@ -185,7 +171,8 @@ func (x *txn) home(n *inode) (spot, error) {
 	return x.find(Ino(n.Home.Folder), entry.Name)
 }
 
-// Arriving says whether the file is an [Arrival].
+// Arriving says whether the file is an unfinished download. A read of a part that has not arrived
+// waits for it, or fails if nothing is fetching it.
 func (f *File) Arriving() bool { return f.shared.arriving.Load() }
 
 func (x *txn) isArriving(n *inode) (bool, error) {
@@ -229,7 +216,7 @@ func (f *openFile) awaitArrival(ctx context.Context, offset, length int64) error
 	}
 	gaps, err := f.missing(offset, offset+length)
 	if err == nil && len(gaps) > 0 {
-		return ErrNotArrived
+		return errNotArrived
 	}
 	return err
 }

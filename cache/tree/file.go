@@ -38,7 +38,7 @@ type openFile struct {
 	// partial says that its last writer found it under Partial.
 	partial  atomic.Bool
 	arriving atomic.Bool
-	arrival  atomic.Pointer[Arrival]
+	arrival  atomic.Pointer[arrival]
 	// storedSize is no more than the size in the index.
 	storedSize atomic.Int64
 	// changes counts changes of content, to tell whether a hash is still right.

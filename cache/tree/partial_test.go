@@ -182,7 +182,7 @@ func TestAnArrivalIsNeverReadAsZeros(t *testing.T) {
 	s := newStore(t, Options{})
 	errAwaited := errors.New("awaited")
 	await := func(context.Context, int64, int64) error { return errAwaited }
-	a, err := s.StartArrival(t.Context(), Partial, "f", Spec{Mode: 0o600}, 2*mib, []byte("note"), await)
+	a, err := s.startArrival(t.Context(), Partial, "f", Spec{Mode: 0o600}, 2*mib, []byte("note"), await)
 	must(t, err)
 	content, ino := noise(1, 2*mib), a.Ino()
 	s.mustWrite(a.File, content[mib:], mib)
@@ -194,7 +194,7 @@ func TestAnArrivalIsNeverReadAsZeros(t *testing.T) {
 	reader, err := s.Open(ino)
 	must(t, err)
 	_, err = reader.ReadAt(make([]byte, 2), mib-1)
-	wantErr(t, err, ErrNotArrived)
+	wantErr(t, err, errNotArrived)
 	_, err = reader.ReadAt(make([]byte, 2), mib)
 	must(t, errors.Join(err, reader.Close()))
 	_, err = s.OpenWriter(ino)
@@ -206,11 +206,11 @@ func TestAnArrivalIsNeverReadAsZeros(t *testing.T) {
 	}
 
 	var found []string
-	must(t, s.EachArrival(func(path string, _ Ino, note []byte) { found = append(found, path, string(note)) }))
+	must(t, s.eachArrival(func(path string, _ Ino, note []byte) { found = append(found, path, string(note)) }))
 	if !slices.Equal(found, []string{"f", "note"}) {
 		t.Errorf("found %q", found)
 	}
-	a, err = s.ResumeArrival(ino, await)
+	a, err = s.resumeArrival(ino, await)
 	must(t, err)
 	s.wantMissing(a.File, Range{0, mib})
 	s.mustWrite(a.File, content[:mib], 0)
@@ -224,11 +224,11 @@ func TestAnArrivalIsNeverReadAsZeros(t *testing.T) {
 
 func TestAnArrivalLearnsOfItsRemoval(t *testing.T) {
 	s := newStore(t, Options{MaxSize: 16 * mib})
-	_, err := s.StartArrival(t.Context(), Partial, "f", Spec{}, 17*mib, nil, nil)
+	_, err := s.startArrival(t.Context(), Partial, "f", Spec{}, 17*mib, nil, nil)
 	if wantErr(t, err, syscall.ENOSPC); s.has("partial/f") {
 		t.Error("a refused arrival has a name")
 	}
-	a, err := s.StartArrival(t.Context(), Partial, "f", Spec{}, mib, nil, nil)
+	a, err := s.startArrival(t.Context(), Partial, "f", Spec{}, mib, nil, nil)
 	must(t, err)
 	defer a.Release()
 	must(t, s.Unlink(Partial, "f"))

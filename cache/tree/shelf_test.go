@@ -12,9 +12,11 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+
+	"github.com/larderfs/larder/cache/internal/inner"
 )
 
-func wantItem(t *testing.T, s *Shelf, key, note string, content []byte) {
+func wantItem(t *testing.T, s *inner.Shelf, key, note string, content []byte) {
 	t.Helper()
 	gotNote, got, err := s.Get(key)
 	must(t, err)
@@ -23,9 +25,9 @@ func wantItem(t *testing.T, s *Shelf, key, note string, content []byte) {
 	}
 }
 
-func keysOf(t *testing.T, s *Shelf) (keys []string) {
+func keysOf(t *testing.T, s *inner.Shelf) (keys []string) {
 	t.Helper()
-	must(t, s.Each(func(item Item) bool {
+	must(t, s.Each(func(item inner.Item) bool {
 		keys = append(keys, item.Key)
 		return true
 	}))
@@ -35,18 +37,20 @@ func keysOf(t *testing.T, s *Shelf) (keys []string) {
 func TestShelfKeepsItemsOverARestart(t *testing.T) {
 	s := newStore(t, Options{MaxSize: 32 * mib})
 	for _, size := range []int{0, 1, mib, 2*mib + 5} {
-		must(t, s.Shelf("a").Put(fmt.Sprint(size), []byte("first"), noise(1, size)))
+		must(t, s.shelf("a").Put(fmt.Sprint(size), []byte("first"), noise(1, size)))
 	}
-	must(t, s.Shelf("a").SetNote("1", []byte("second")))
-	must(t, s.Shelf("b").Put("1", nil, []byte("other")))
+	must(t, s.shelf("a").SetNote("1", []byte("second")))
+	must(t, s.shelf("b").Put("1", nil, []byte("other")))
 	s.crash()
 	must(t, s.Reclaim())
-	wantItem(t, s.Shelf("a"), "0", "first", nil)
-	wantItem(t, s.Shelf("a"), "1", "second", noise(1, 1))
-	wantItem(t, s.Shelf("a"), fmt.Sprint(2*mib+5), "first", noise(1, 2*mib+5))
-	must(t, s.Shelf("a").Clear())
+	wantItem(t, s.shelf("a"), "0", "first", nil)
+	wantItem(t, s.shelf("a"), "1", "second", noise(1, 1))
+	wantItem(t, s.shelf("a"), fmt.Sprint(2*mib+5), "first", noise(1, 2*mib+5))
+	for _, key := range keysOf(t, s.shelf("a")) {
+		must(t, s.shelf("a").Delete(key))
+	}
 	must(t, s.Reclaim())
-	if a, b := keysOf(t, s.Shelf("a")), keysOf(t, s.Shelf("b")); a != nil || len(b) != 1 {
+	if a, b := keysOf(t, s.shelf("a")), keysOf(t, s.shelf("b")); a != nil || len(b) != 1 {
 		t.Errorf("after clearing one shelf they hold %q and %q", a, b)
 	}
 	if left := s.shelves.Packs.Footprint(); left > 256*kib {
@@ -56,13 +60,13 @@ func TestShelfKeepsItemsOverARestart(t *testing.T) {
 
 func TestShelfEvictsTheLeastRecentlyUsed(t *testing.T) {
 	s := newStore(t, Options{MaxSize: 16 * mib})
-	shelf := s.Shelf("a")
+	shelf := s.shelf("a")
 	for _, key := range []string{"idle", "used", "pinned", "open"} {
 		must(t, shelf.Put(key, nil, noise(2, 300*kib)))
 	}
 	must(t, shelf.SetPinned("pinned", true))
 	s.reopen()
-	shelf = s.Shelf("a")
+	shelf = s.shelf("a")
 	open, err := shelf.Open("open")
 	must(t, err)
 	defer open.Close()
@@ -73,7 +77,7 @@ func TestShelfEvictsTheLeastRecentlyUsed(t *testing.T) {
 	}
 	wantItem(t, shelf, "pinned", "", noise(2, 300*kib))
 	_, err = shelf.Stat("idle")
-	wantErr(t, err, ErrNotKept)
+	wantErr(t, err, inner.ErrNotKept)
 	got, err := io.ReadAll(io.NewSectionReader(open, 0, mib))
 	if must(t, err); !bytes.Equal(got, noise(2, 300*kib)) {
 		t.Error("the open item changed")
@@ -90,15 +94,15 @@ func TestShelvesGiveWayToFilesAndDeleteNone(t *testing.T) {
 	alone := fill(newStore(t, Options{MaxSize: 16 * mib}))
 	s := newStore(t, Options{MaxSize: 16 * mib})
 	for i := range 3000 {
-		must(t, s.Shelf("a").Put(fmt.Sprint(i), nil, noise(uint64(i), 5*kib)))
+		must(t, s.shelf("a").Put(fmt.Sprint(i), nil, noise(uint64(i), 5*kib)))
 	}
 	if beside := fill(s); beside < alone*95/100 {
 		t.Errorf("%d files fit beside a full shelf, and %d alone", beside, alone)
 	}
 	s.options.Evict = true
 	s.reopen()
-	wantErr(t, s.Shelf("a").Put("large", nil, noise(1, 2*mib)), syscall.ENOSPC)
-	if room := s.Shelf("a").Room(); room > mib || !s.has("0") {
+	wantErr(t, s.shelf("a").Put("large", nil, noise(1, 2*mib)), syscall.ENOSPC)
+	if room := s.shelf("a").Room(); room > mib || !s.has("0") {
 		t.Errorf("a full cache offers %d bytes, or has lost a file", room)
 	}
 }
@@ -106,11 +110,11 @@ func TestShelvesGiveWayToFilesAndDeleteNone(t *testing.T) {
 func TestAnItemAsLargeAsTheRoomFits(t *testing.T) {
 	s := newStore(t, Options{MaxSize: 8 * mib})
 	for i := range 5 {
-		must(t, s.Shelf("a").Put(fmt.Sprint(i), nil, noise(3, int(s.Shelf("a").Room()))))
+		must(t, s.shelf("a").Put(fmt.Sprint(i), nil, noise(3, int(s.shelf("a").Room()))))
 	}
 	s.options.MaxSize = 64 * mib
 	s.reopen()
-	must(t, s.Shelf("a").Put("large", nil, noise(3, 30*mib)))
+	must(t, s.shelf("a").Put("large", nil, noise(3, 30*mib)))
 	must(t, s.Close())
 	s.options.MaxSize = 8 * mib
 	s.sim.Before(nil)
@@ -124,7 +128,7 @@ func TestADamagedItemIsDroppedAndNothingIsReadable(t *testing.T) {
 	dir, secret := t.TempDir(), "the plain secret "
 	tree, err := openDir(dir, Options{})
 	must(t, err)
-	must(t, tree.Shelf(secret).Put(secret, []byte(secret), append(noise(4, mib), strings.Repeat(secret, 3)...)))
+	must(t, tree.shelf(secret).Put(secret, []byte(secret), append(noise(4, mib), strings.Repeat(secret, 3)...)))
 	must(t, tree.Close())
 	must(t, filepath.WalkDir(dir, func(path string, entry os.DirEntry, err error) error {
 		if err != nil || entry.IsDir() {
@@ -143,10 +147,10 @@ func TestADamagedItemIsDroppedAndNothingIsReadable(t *testing.T) {
 	tree, err = openDir(dir, Options{})
 	must(t, err)
 	defer tree.Close()
-	_, _, err = tree.Shelf(secret).Get(secret)
-	wantErr(t, err, ErrNotKept)
-	_, err = tree.Shelf(secret).Stat(secret)
-	wantErr(t, err, ErrNotKept)
+	_, _, err = tree.shelf(secret).Get(secret)
+	wantErr(t, err, inner.ErrNotKept)
+	_, err = tree.shelf(secret).Stat(secret)
+	wantErr(t, err, inner.ErrNotKept)
 }
 
 func TestAnOpenItemIsWholeWhateverOthersDo(t *testing.T) {
@@ -154,7 +158,7 @@ func TestAnOpenItemIsWholeWhateverOthersDo(t *testing.T) {
 	var users sync.WaitGroup
 	for seed := range uint64(4) {
 		users.Go(func() {
-			random, shelf := rand.New(rand.NewPCG(seed, 0)), s.Shelf("a")
+			random, shelf := rand.New(rand.NewPCG(seed, 0)), s.shelf("a")
 			for range 150 {
 				key, size := fmt.Sprint(random.IntN(40)), random.IntN(300*kib)
 				var err error
@@ -175,9 +179,9 @@ func TestAnOpenItemIsWholeWhateverOthersDo(t *testing.T) {
 	users.Wait()
 }
 
-func readWhole(shelf *Shelf, key string) error {
+func readWhole(shelf *inner.Shelf, key string) error {
 	r, err := shelf.Open(key)
-	if errors.Is(err, ErrNotKept) {
+	if errors.Is(err, inner.ErrNotKept) {
 		return nil
 	} else if err != nil {
 		return err
@@ -192,16 +196,16 @@ func readWhole(shelf *Shelf, key string) error {
 
 func TestRoomFollowsPinsAtOnce(t *testing.T) {
 	s := newStore(t, Options{MaxSize: 16 * mib})
-	empty := s.Shelf("a").Room()
-	must(t, s.Shelf("a").Put("large", nil, noise(1, 6*mib)))
-	must(t, s.Shelf("a").SetPinned("large", true))
+	empty := s.shelf("a").Room()
+	must(t, s.shelf("a").Put("large", nil, noise(1, 6*mib)))
+	must(t, s.shelf("a").SetPinned("large", true))
 	s.reopen()
-	if room := s.Shelf("a").Room(); room > empty-5*mib {
+	if room := s.shelf("a").Room(); room > empty-5*mib {
 		t.Errorf("after a restart a pin leaves %d of %d bytes", room, empty)
 	}
 	must(t, s.Reclaim())
-	must(t, s.Shelf("a").SetPinned("large", false))
-	if room := s.Shelf("a").Room(); room < empty-mib {
+	must(t, s.shelf("a").SetPinned("large", false))
+	if room := s.shelf("a").Room(); room < empty-mib {
 		t.Errorf("with no pin there are %d of %d bytes", room, empty)
 	}
 }
@@ -210,8 +214,8 @@ func TestSyncedItemsSurviveAPowerCut(t *testing.T) {
 	for name, makeDurable := range map[string]func(*Tree) error{"Sync": (*Tree).Sync, "Close": (*Tree).Close} {
 		t.Run(name, func(t *testing.T) {
 			s, dir := newStore(t, Options{}), filepath.Join(t.TempDir(), "cut")
-			must(t, s.Shelf("a").Put("pinned", []byte("note"), noise(1, mib)))
-			must(t, s.Shelf("a").SetPinned("pinned", true))
+			must(t, s.shelf("a").Put("pinned", []byte("note"), noise(1, mib)))
+			must(t, s.shelf("a").SetPinned("pinned", true))
 			must(t, makeDurable(s.Tree))
 			must(t, s.sim.Cut(dir, func(string) bool { return false }))
 			if name == "Close" {
@@ -220,7 +224,7 @@ func TestSyncedItemsSurviveAPowerCut(t *testing.T) {
 			after, err := openDir(dir, Options{})
 			must(t, err)
 			defer after.Close()
-			wantItem(t, after.Shelf("a"), "pinned", "note", noise(1, mib))
+			wantItem(t, after.shelf("a"), "pinned", "note", noise(1, mib))
 		})
 	}
 }

@@ -11,6 +11,7 @@ import (
 
 	"go.mongodb.org/mongo-driver/v2/bson"
 
+	"github.com/larderfs/larder/cache/internal/inner"
 	"github.com/larderfs/larder/cache/query/internal/spool"
 	"github.com/larderfs/larder/cache/tree"
 )
@@ -47,7 +48,7 @@ func TestSortIsStableWhateverTheRoom(t *testing.T) {
 				t.Fatal(err)
 			}
 			defer store.Close()
-			pool := spool.NewPool(store.Shelf("s"), c.memory)
+			pool := spool.NewPool(inner.Of(store).Shelf("s"), c.memory)
 			for _, keep := range []int{0, 1, 700, 9000, 20_000} {
 				passes, count := 0, 0
 				in := func(yield func(bson.Raw, error) bool) {

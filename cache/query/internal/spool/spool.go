@@ -6,7 +6,7 @@ import (
 	"io"
 	"sync/atomic"
 
-	"github.com/larderfs/larder/cache/tree"
+	"github.com/larderfs/larder/cache/internal/inner"
 )
 
 const (
@@ -21,13 +21,13 @@ const (
 
 // Pool is the memory and the shelf that spools share. It is safe for concurrent use.
 type Pool struct {
-	shelf  *tree.Shelf
+	shelf  *inner.Shelf
 	memory int64
 	taken  atomic.Int64
 }
 
 // NewPool returns a pool of that many bytes.
-func NewPool(shelf *tree.Shelf, memory int64) *Pool { return &Pool{shelf: shelf, memory: memory} }
+func NewPool(shelf *inner.Shelf, memory int64) *Pool { return &Pool{shelf: shelf, memory: memory} }
 
 // Take counts memory as used, or with a negative number as free again.
 func (p *Pool) Take(bytes int64) { p.taken.Add(bytes) }
@@ -41,7 +41,7 @@ type Spool struct {
 	key    string
 	evicts bool
 
-	writer *tree.ItemWriter
+	writer *inner.ItemWriter
 	// The first stored bytes are with the writer. The blocks hold all from blocksAt on.
 	stored, blocksAt, size int64
 	blocks                 [][]byte
