@@ -8,7 +8,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/larderfs/larder/cache/rangle"
+	"github.com/larderfs/larder/cache/internal/mirror"
 	"github.com/larderfs/larder/internal/mongo"
 	"github.com/larderfs/larder/internal/paged"
 )
@@ -60,7 +60,7 @@ func Defaults() Config {
 	return Config{
 		PageParam: paged.DefaultPageParam, SizeParam: paged.DefaultSizeParam, Total: paged.DefaultTotal,
 		PageSize: 12, Policy: Adaptive, CachePages: 8, Threshold: 2, TTL: 5 * time.Minute, Retry: 15 * time.Second,
-		MaxChunks: rangle.DefaultMaxChunks, MinValidRatio: rangle.DefaultMinValidRatio,
+		MaxChunks: mirror.DefaultMaxChunks, MinValidRatio: mirror.DefaultMinValidRatio,
 	}
 }
 

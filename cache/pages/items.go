@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"github.com/larderfs/larder/cache/internal/inner"
+	"github.com/larderfs/larder/cache/internal/mirror"
 	"github.com/larderfs/larder/cache/internal/viewfile"
-	"github.com/larderfs/larder/cache/rangle"
 	"github.com/larderfs/larder/cache/view"
 	"github.com/larderfs/larder/internal/paged"
 )
@@ -26,13 +26,13 @@ type itemsState struct {
 
 var errNoRoom = fmt.Errorf("the collection is too large to keep, so it is streamed; raise --max-size: %w", syscall.ENOSPC)
 
-func itemsInfo(item inner.Item, state rangle.State) view.Info {
+func itemsInfo(item inner.Item, state mirror.State) view.Info {
 	return view.Info{Name: itemsName, Size: item.Size, Modified: state.Changed, Version: state.Version}
 }
 
-func (s *Source) keptItems() (item inner.Item, state rangle.State, err error) {
+func (s *Source) keptItems() (item inner.Item, state mirror.State, err error) {
 	if item, err = s.shelf.Stat(s.mirror.Key); err == nil {
-		state, err = rangle.StateOf(item)
+		state, err = mirror.StateOf(item)
 	}
 	return item, state, err
 }
@@ -72,7 +72,7 @@ func (s *Source) openKeptItems() view.File {
 	if err != nil {
 		return nil
 	}
-	state, _ := rangle.StateOf(r.Item()) // with no version, it is read past the kernel's cache
+	state, _ := mirror.StateOf(r.Item()) // with no version, it is read past the kernel's cache
 	return viewfile.Kept(itemsInfo(r.Item(), state), r)
 }
 
@@ -156,7 +156,7 @@ type collection struct {
 	failure error
 }
 
-func jsonOf(t *rangle.Time) string {
+func jsonOf(t *mirror.Time) string {
 	if t == nil {
 		return ""
 	}
@@ -166,7 +166,7 @@ func jsonOf(t *rangle.Time) string {
 func (c *collection) Filters() bool   { return c.remote.Filters() }
 func (c *collection) Requests() int64 { return c.remote.Requests() }
 
-func (c *collection) Count(ctx context.Context, until *rangle.Time) (int, error) {
+func (c *collection) Count(ctx context.Context, until *mirror.Time) (int, error) {
 	count, err := c.remote.Count(ctx, jsonOf(until))
 	for err != nil && c.items >= itemsWorthAPause && ctx.Err() == nil && !paged.Final(err) && c.pause(c.job, err) == nil {
 		count, err = c.remote.Count(ctx, jsonOf(until))
@@ -175,7 +175,7 @@ func (c *collection) Count(ctx context.Context, until *rangle.Time) (int, error)
 	return count, err
 }
 
-func (c *collection) Scan(ctx context.Context, after, until *rangle.Time, got func(string) error) error {
+func (c *collection) Scan(ctx context.Context, after, until *mirror.Time, got func(string) error) error {
 	var refused error
 	asked, answered := time.Now(), false
 	c.filtered = c.filtered || after != nil
@@ -197,7 +197,7 @@ func (c *collection) Scan(ctx context.Context, after, until *rangle.Time, got fu
 	})
 	switch {
 	case errors.Is(err, paged.ErrShifted):
-		return fmt.Errorf("%w: %w", rangle.ErrShifted, err)
+		return fmt.Errorf("%w: %w", mirror.ErrShifted, err)
 	case refused == nil:
 		c.failure = err
 	}

@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/larderfs/larder/cache/internal/inner"
-	"github.com/larderfs/larder/cache/rangle"
+	"github.com/larderfs/larder/cache/internal/mirror"
 	"github.com/larderfs/larder/cache/tree"
 	"github.com/larderfs/larder/cache/view"
 	"github.com/larderfs/larder/internal/paged"
@@ -32,7 +32,7 @@ type Source struct {
 	tree   *tree.Tree
 	shelf  *inner.Shelf
 	remote paged.Source
-	mirror *rangle.Mirror
+	mirror *mirror.Mirror
 	// pagePrefix starts the keys of the pages and of the list's state.
 	pagePrefix string
 
@@ -77,9 +77,9 @@ func Open(t *tree.Tree, name string, c Config) (*Source, error) {
 	if s.remote, err = paged.Open(options); err != nil {
 		return nil, err
 	}
-	s.mirror = &rangle.Mirror{
+	s.mirror = &mirror.Mirror{
 		Shelf: s.shelf, Key: itemsPrefix + itemsName, ID: c.idPath(), Modified: c.Modified, FromInclusive: c.FromInclusive,
-		Options: rangle.Options{MaxChunks: c.MaxChunks, MinValidRatio: c.MinValidRatio}, Memory: inner.Of(t).Memory() / 16,
+		Options: mirror.Options{MaxChunks: c.MaxChunks, MinValidRatio: c.MinValidRatio}, Memory: inner.Of(t).Memory() / 16,
 	}
 	s.ctx, s.stop = context.WithCancel(context.Background())
 	return s, nil

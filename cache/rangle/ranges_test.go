@@ -67,8 +67,9 @@ func TestTimesKeepTheirOrderAndForm(t *testing.T) {
 		var before Time
 		for i, json := range rising {
 			got, err := ParseTime(json)
-			if err != nil || got.JSON() != json || i > 0 && got.Compare(before) <= 0 {
-				t.Errorf("%s became %s, %v; the one before is %s", json, got.JSON(), err, before)
+			form, _ := got.MarshalText()
+			if err != nil || string(form) != json || i > 0 && got.Compare(before) <= 0 {
+				t.Errorf("%s became %s, %v; the one before is %s", json, form, err, before)
 			}
 			before = got
 		}

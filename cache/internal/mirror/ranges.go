@@ -1,8 +1,8 @@
-// Package rangle keeps a copy of a collection current by ranges of modification times.
+// Package mirror keeps a copy of a collection current by ranges of modification times.
 //
-// [Ranges] is the plain algorithm: it says which ranges a client should hold next.
+// [Ranges] is the plain algorithm, which package rangle exports.
 // [Mirror] is a client that moves less, and also finds deletions and late arrivals.
-package rangle
+package mirror
 
 import (
 	"cmp"
@@ -43,14 +43,7 @@ type Options struct {
 	MinValidRatio float64
 }
 
-// DefaultOptions returns the defaults.
-func DefaultOptions() Options { return Options{DefaultMaxChunks, DefaultMinValidRatio} }
-
-// Ranges says what to hold next, given when each item of the collection was
-// last modified, and the closed ranges that are held now, oldest first.
-//
-// With nothing newer than the last range, it returns the same ranges. Otherwise it appends an open
-// one, and first merges two if there would be too many. A merged range counts the items that are in it now.
+// Ranges says what to hold next. Package rangle exports it, and says how.
 func Ranges(items iter.Seq[Time], ranges []Range, o Options) []Range {
 	if len(ranges) == 0 {
 		return []Range{{Open: true}}

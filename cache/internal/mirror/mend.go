@@ -1,4 +1,4 @@
-package rangle
+package mirror
 
 import (
 	"math/rand/v2"
