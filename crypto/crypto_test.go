@@ -27,7 +27,7 @@ func TestSealsBindKeyAndPlace(t *testing.T) {
 	box, frames := key.Box("a", nil), key.FrameCipher([]byte("pack"))
 	inBox, inFrame := box.Seal(nil, plain, here), frames.Seal(nil, plain, 7, here)
 	opens := func(got []byte, err error) bool {
-		if err != nil && !errors.Is(err, ErrBroken) || err == nil && !bytes.Equal(got, plain) {
+		if err != nil && !errors.Is(err, errBroken) || err == nil && !bytes.Equal(got, plain) {
 			t.Errorf("opening gave %q and %v", got, err)
 		}
 		return err == nil

@@ -3,7 +3,7 @@
 // A store has one random [MasterKey], kept on disk only as wrapped under the
 // user's secret. All else derives from it: a [Box] for records, a
 // [FrameCipher] for a pack, a [Hasher] for names that reveal nothing. Opening
-// returns the bytes that were sealed for that very place, or [ErrBroken].
+// returns the bytes that were sealed for that very place, or an error.
 package crypto
 
 import (
@@ -15,8 +15,8 @@ import (
 
 const keySize = 32
 
-// ErrBroken means that sealed bytes were changed, moved, or sealed under another key.
-var ErrBroken = errors.New("the seal is broken")
+// errBroken means that sealed bytes were changed, moved, or sealed under another key.
+var errBroken = errors.New("the seal is broken")
 
 // MasterKey is the root of all keys of one store.
 type MasterKey struct{ secret [keySize]byte }
@@ -24,13 +24,8 @@ type MasterKey struct{ secret [keySize]byte }
 // NewMasterKey draws a random key.
 func NewMasterKey() *MasterKey {
 	var k MasterKey
-	Random(k.secret[:])
+	rand.Read(k.secret[:])
 	return &k
-}
-
-// Random fills p from the system's generator.
-func Random(p []byte) {
-	_, _ = rand.Read(p) // documented never to fail
 }
 
 func (k *MasterKey) derive(purpose string, salt []byte) []byte {

@@ -3,6 +3,7 @@ package crypto
 import (
 	"crypto/aes"
 	"crypto/cipher"
+	"crypto/rand"
 	"encoding/binary"
 	"slices"
 
@@ -28,14 +29,14 @@ func newBox(key []byte) *Box { return &Box{must(chacha20poly1305.NewX(key))} }
 func (b *Box) Seal(dst, plain, place []byte) []byte {
 	start := len(dst)
 	dst = slices.Grow(dst, len(plain)+BoxOverhead)[:start+chacha20poly1305.NonceSizeX]
-	Random(dst[start:])
+	rand.Read(dst[start:])
 	return b.aead.Seal(dst, dst[start:], plain, place)
 }
 
 // Open appends the plain form of sealed to dst.
 func (b *Box) Open(dst, sealed, place []byte) ([]byte, error) {
 	if len(sealed) < BoxOverhead {
-		return nil, ErrBroken
+		return nil, errBroken
 	}
 	const n = chacha20poly1305.NonceSizeX
 	return brokenIfFailed(b.aead.Open(dst, sealed[:n], sealed[n:], place))
@@ -66,7 +67,7 @@ func frameNonce(offset int64) []byte {
 
 func brokenIfFailed(plain []byte, err error) ([]byte, error) {
 	if err != nil {
-		return nil, ErrBroken
+		return nil, errBroken
 	}
 	return plain, nil
 }

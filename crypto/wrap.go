@@ -1,6 +1,7 @@
 package crypto
 
 import (
+	"crypto/rand"
 	"encoding/binary"
 	"errors"
 
@@ -41,7 +42,7 @@ func (k *MasterKey) Wrap(secret []byte, cost Cost) []byte {
 	head := make([]byte, wrapSealAt)
 	head[0], head[1] = cost.Passes, cost.Lanes
 	binary.BigEndian.PutUint32(head[2:], cost.MemoryKiB)
-	Random(head[wrapSaltAt:])
+	rand.Read(head[wrapSaltAt:])
 	sealed := secretBox(secret, head[wrapSaltAt:], cost).Seal(nil, k.secret[:], head)
 	return append(head, sealed...)
 }

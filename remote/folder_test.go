@@ -8,8 +8,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/larderfs/larder/internal/remotetest"
 	"github.com/larderfs/larder/remote"
-	"github.com/larderfs/larder/remote/remotetest"
 )
 
 func must(t *testing.T, err error) {

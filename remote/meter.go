@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"golang.org/x/time/rate"
+
+	"github.com/larderfs/larder/internal/hint"
 )
 
 const (
@@ -79,7 +81,7 @@ func (m *meter) received() { m.beat(time.Now()) }
 // next n may. It returns how many.
 func (m *meter) admit(ctx context.Context, n int) (int, error) {
 	n, err := m.pace(ctx, n)
-	if progress, ok := ctx.Value(progressKey{}).(func(int64)); ok && err == nil {
+	if progress, ok := hint.Progress(ctx); ok && err == nil {
 		progress(m.admitted.Add(int64(n)))
 	}
 	return n, err

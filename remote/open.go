@@ -123,6 +123,18 @@ func (c *client) Create(ctx context.Context, name string, data []byte) error {
 	})
 }
 
+// putIfAbsent stands in for Create where there is only one writer.
+func (c *client) putIfAbsent(ctx context.Context, name string, data []byte) error {
+	switch _, err := c.ReadAt(ctx, name, make([]byte, 1), 0); {
+	case err == nil:
+		return fmt.Errorf("create %s: %w", name, ErrExists)
+	case errors.Is(err, ErrNotFound), errors.Is(err, ErrNoPlace): // a folder is made with its first key
+		return c.Put(ctx, name, data)
+	default:
+		return err
+	}
+}
+
 func (c *client) Delete(ctx context.Context, name string) error {
 	return c.sendNamed(ctx, c.writes, "delete", name, func(ctx context.Context) error {
 		return c.backend.delete(ctx, name)

@@ -7,6 +7,8 @@ import (
 	"math/rand/v2"
 	"sync"
 	"time"
+
+	"github.com/larderfs/larder/internal/hint"
 )
 
 const (
@@ -36,7 +38,7 @@ type retrier struct {
 }
 
 func (r *retrier) run(ctx context.Context, call *pulse, try func() error) error {
-	once := ctx.Value(onceKey{}) != nil
+	once := hint.IsOnce(ctx)
 	canWait := func(d time.Duration) bool { return !once && d <= time.Until(call.deadline()) }
 
 	backoff := firstBackoff

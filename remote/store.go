@@ -78,16 +78,3 @@ type Request struct {
 	// Failed is false for [ErrNotFound] and [ErrExists], which are answers.
 	Failed bool
 }
-
-type onceKey struct{}
-
-// Once makes the calls under a context give up at their first failure, for when the remote is known to be down.
-func Once(ctx context.Context) context.Context { return context.WithValue(ctx, onceKey{}, true) }
-
-type progressKey struct{}
-
-// WithProgress tells progress how many bytes an upload under the context has
-// sent. A retry counts from 0 again, and a last call may come after the upload has failed.
-func WithProgress(ctx context.Context, progress func(sent int64)) context.Context {
-	return context.WithValue(ctx, progressKey{}, progress)
-}

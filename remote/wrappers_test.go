@@ -9,6 +9,8 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/larderfs/larder/internal/hint"
 )
 
 var errFlaky = errors.New("connection reset")
@@ -80,7 +82,7 @@ func TestFlakyRemoteFailsNoCall(t *testing.T) {
 func TestFinalAnswersAndOnceAreNotRetried(t *testing.T) {
 	for want, ctx := range map[error]context.Context{
 		ErrNotFound: t.Context(), ErrExists: t.Context(), ErrNoPlace: t.Context(), ErrDenied: t.Context(),
-		errFlaky: Once(t.Context()),
+		errFlaky: hint.Once(t.Context()),
 	} {
 		store, s := script(Options{}, always(want))
 		if err := store.Put(ctx, "a", nil); !errors.Is(err, want) || s.tries.Load() != 1 {

@@ -8,7 +8,7 @@ import (
 	"github.com/larderfs/larder/cache/internal/pack"
 	"github.com/larderfs/larder/cache/internal/record"
 	"github.com/larderfs/larder/cache/internal/space"
-	"github.com/larderfs/larder/remote"
+	"github.com/larderfs/larder/internal/hint"
 )
 
 // source serves the remote tier.
@@ -24,7 +24,7 @@ func (s source) Fetch(ctx context.Context, p pack.Sent, dst []byte, offset int64
 	before := state.failure
 	offline := before != nil && !isFinal(before) && !state.refusesWrites
 	if offline {
-		ctx = remote.Once(ctx)
+		ctx = hint.Once(ctx)
 	}
 	err := onRemote(s.archive.ReadPack(ctx, p, dst, offset))
 	switch {

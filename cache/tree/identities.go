@@ -1,6 +1,7 @@
 package tree
 
 import (
+	"crypto/rand"
 	"encoding/binary"
 	"errors"
 	"slices"
@@ -8,7 +9,6 @@ import (
 
 	"github.com/larderfs/larder/cache/internal/index"
 	"github.com/larderfs/larder/cache/internal/record"
-	"github.com/larderfs/larder/crypto"
 )
 
 // Inode numbers never leave the machine: commits speak of identities. Only an
@@ -18,7 +18,7 @@ import (
 // randomToken is never 0, which is the writer of the folders that every tree has.
 func randomToken() uint64 {
 	var b [8]byte
-	crypto.Random(b[:])
+	rand.Read(b[:])
 	return binary.BigEndian.Uint64(b[:]) | 1
 }
 

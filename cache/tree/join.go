@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/larderfs/larder/cache/internal/record"
-	"github.com/larderfs/larder/remote"
+	"github.com/larderfs/larder/internal/hint"
 )
 
 // How long starting waits for a remote that the store can do without; twice as long with nothing unsent.
@@ -53,7 +53,7 @@ func (t *Tree) refuseUnsafe(ctx context.Context) error {
 	if t.options.ReadOnly {
 		return nil
 	}
-	if err := t.probeCreate(remote.Once(ctx)); errors.Is(err, ErrNoCreateOnly) {
+	if err := t.probeCreate(hint.Once(ctx)); errors.Is(err, ErrNoCreateOnly) {
 		return err
 	}
 	return nil

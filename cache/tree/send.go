@@ -10,7 +10,7 @@ import (
 
 	"github.com/larderfs/larder/cache/internal/index"
 	"github.com/larderfs/larder/cache/internal/record"
-	"github.com/larderfs/larder/remote"
+	"github.com/larderfs/larder/internal/hint"
 )
 
 const (
@@ -219,7 +219,7 @@ func (t *Tree) catchUp(ctx context.Context, state uplinkState, idle bool) error 
 	}
 	probeCtx := ctx
 	if state.failure != nil { // the next tick tries again
-		probeCtx = remote.Once(ctx)
+		probeCtx = hint.Once(ctx)
 	}
 	newer, err := t.probe(probeCtx, !state.verified)
 	if err != nil {

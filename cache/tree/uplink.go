@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/larderfs/larder/cache/internal/pack"
-	"github.com/larderfs/larder/remote"
+	"github.com/larderfs/larder/internal/hint"
 )
 
 // uplink is what is known of the remote, and of the sending to it.
@@ -103,7 +103,7 @@ func (u *uplink) track(ctx context.Context, id pack.ID, live int64) (context.Con
 		change()
 	}
 	locked(func() { u.leaving[id] = 0 })
-	ctx = remote.WithProgress(ctx, func(sent int64) {
+	ctx = hint.WithProgress(ctx, func(sent int64) {
 		locked(func() {
 			if _, underWay := u.leaving[id]; underWay {
 				u.leaving[id] = min(sent, live)

@@ -9,8 +9,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/larderfs/larder/internal/remotetest"
 	"github.com/larderfs/larder/remote"
-	"github.com/larderfs/larder/remote/remotetest"
 	"github.com/larderfs/larder/test/s3test"
 )
 

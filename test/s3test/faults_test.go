@@ -11,6 +11,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/larderfs/larder/internal/hint"
 	"github.com/larderfs/larder/remote"
 	"github.com/larderfs/larder/test/s3test"
 )
@@ -50,7 +51,7 @@ func TestNothingIsLostToFailuresAndLostReplies(t *testing.T) {
 func TestRetryAfterIsHonoured(t *testing.T) {
 	server, store := start(t, s3test.Faults{FailShare: 1, RetryAfter: "1"})
 	began := time.Now()
-	if err := store.Put(remote.Once(t.Context()), "a", nil); err == nil {
+	if err := store.Put(hint.Once(t.Context()), "a", nil); err == nil {
 		t.Fatal("Put succeeded")
 	}
 	server.SetFaults(s3test.Faults{})
@@ -118,7 +119,7 @@ func TestBrokenRepliesAreErrorsAndNotAbsence(t *testing.T) {
 		"proxy's 404":   "HTTP/1.1 404 Not Found\nContent-Length: 0\n\n",
 	} {
 		_, store := start(t, rawReply(reply))
-		ctx := remote.Once(t.Context())
+		ctx := hint.Once(t.Context())
 		_, getErr := store.Get(ctx, "a")
 		_, readErr := store.ReadAt(ctx, "a", make([]byte, 8), 2)
 		_, listErr := store.List(ctx, "a", "")

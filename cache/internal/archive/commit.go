@@ -2,6 +2,7 @@ package archive
 
 import (
 	"context"
+	"crypto/rand"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -9,7 +10,6 @@ import (
 
 	"github.com/larderfs/larder/cache/internal/codec"
 	"github.com/larderfs/larder/cache/internal/pack"
-	"github.com/larderfs/larder/crypto"
 	"github.com/larderfs/larder/remote"
 )
 
@@ -32,7 +32,7 @@ type Token [16]byte
 
 // NewToken draws one.
 func NewToken() (t Token) {
-	crypto.Random(t[:])
+	rand.Read(t[:])
 	return t
 }
 

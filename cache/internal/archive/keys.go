@@ -177,7 +177,13 @@ func (a *Archive) Recognise(ctx context.Context) error {
 
 // ProbeCreate makes sure that the remote, which must be this store's, keeps two writers from creating one object.
 func (a *Archive) ProbeCreate(ctx context.Context) error {
-	return remote.ProbeCreate(ctx, a.store, remote.Marker, a.marker())
+	switch err := a.store.Create(ctx, remote.Marker, a.marker()); { // it is there with these bytes, so nothing changes either way
+	case errors.Is(err, remote.ErrExists):
+		return nil
+	case err != nil:
+		return err
+	}
+	return fmt.Errorf("%w: it ignores If-None-Match", remote.ErrNoCreateOnly)
 }
 
 // ReplaceKey adds a wrapped key, and then deletes the older ones.

@@ -8,6 +8,7 @@
 package journal
 
 import (
+	"crypto/rand"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -114,7 +115,7 @@ func (j *Journal) startSegment() error {
 		return err
 	}
 	salt := make([]byte, saltSize)
-	crypto.Random(salt)
+	rand.Read(salt)
 	j.active = &segment{first: j.next, file: file, salt: salt, box: j.key.Box("journal", salt), unnamed: true}
 	j.segments = append(j.segments, j.active)
 	return nil

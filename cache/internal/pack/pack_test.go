@@ -2,6 +2,7 @@ package pack
 
 import (
 	"bytes"
+	"crypto/rand"
 	"errors"
 	"testing"
 
@@ -21,7 +22,7 @@ func TestFramesOpenOnlyAsWhatTheyWereSealedFor(t *testing.T) {
 	}
 	defer s.Close()
 	plain := make([]byte, 3*FrameSize+10) // frames that compress, around one that does not
-	crypto.Random(plain[FrameSize : 2*FrameSize])
+	rand.Read(plain[FrameSize : 2*FrameSize])
 	chunk, err := s.Put(crypto.Sum{1}, plain, new(int64))
 	moved, moveErr := s.Move(chunk, new(int64))
 	if err := errors.Join(err, moveErr); err != nil || chunk.StoredSize() > FrameSize+200 {

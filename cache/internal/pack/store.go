@@ -2,6 +2,7 @@ package pack
 
 import (
 	"cmp"
+	"crypto/rand"
 	"encoding/hex"
 	"errors"
 	"iter"
@@ -145,7 +146,7 @@ func (s *Store) allocate(size, paid int64) (h *handle, p *state, offset int64, e
 	defer s.mu.Unlock()
 	if s.active == nil || s.active.size+size > s.packSize {
 		var id ID
-		crypto.Random(id[:])
+		rand.Read(id[:])
 		if err := s.folder.MakeDir(s.dir); err != nil {
 			return nil, nil, 0, err
 		}

@@ -1,6 +1,7 @@
 package shelf
 
 import (
+	"crypto/rand"
 	"os"
 	"sync"
 	"syscall"
@@ -67,7 +68,7 @@ func (w *Writer) append(plain []byte) (pack.Chunk, error) {
 		return pack.Chunk{}, plainly(err)
 	}
 	var name crypto.Sum
-	crypto.Random(name[:])
+	rand.Read(name[:])
 	c, err := s.Packs.Put(name, plain, &room)
 	if s.Ledger.Add(-room); err != nil {
 		return c, plainly(err)

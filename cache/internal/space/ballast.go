@@ -1,12 +1,12 @@
 package space
 
 import (
+	"crypto/rand"
 	"errors"
 	"sync"
 	"sync/atomic"
 
 	"github.com/larderfs/larder/cache/internal/disk"
-	"github.com/larderfs/larder/crypto"
 )
 
 // BallastName is the ballast's file in the cache folder.
@@ -67,7 +67,7 @@ func (b *Ballast) resize(size int64) error {
 	}
 	if held := b.held.Load(); size > held {
 		filling := make([]byte, size-held)
-		crypto.Random(filling) // a compressing host would store zeros in no room
+		rand.Read(filling) // a compressing host would store zeros in no room
 		_, err = f.WriteAt(filling, held)
 	} else {
 		err = f.Truncate(size)

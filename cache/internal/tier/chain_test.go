@@ -2,13 +2,13 @@ package tier
 
 import (
 	"bytes"
+	"crypto/rand"
 	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
 
 	"github.com/larderfs/larder/cache/internal/pack"
-	"github.com/larderfs/larder/crypto"
 )
 
 // slowDisk serves every chunk from the same bytes.
@@ -24,7 +24,7 @@ func TestAFindFillsMemoryAndTheOldestLeaves(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const frame = pack.FrameSize
 		content := make(slowDisk, 4*frame+100)
-		crypto.Random(content)
+		rand.Read(content)
 		chain, chunk := NewChain(3*(frame+nodeOverhead), content, nil), &pack.Chunk{Length: uint32(len(content))}
 		read := func(offset, length int) {
 			got := make([]byte, length)
