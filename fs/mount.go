@@ -39,7 +39,6 @@ type FS struct {
 	evicted  *notifier
 
 	downloads *download.Manager
-	observer  Observer
 
 	files    handles[*tree.File]
 	listings handles[*tree.Listing]
@@ -51,7 +50,7 @@ type FS struct {
 	reopens      reopens
 }
 
-// Open opens the store in cacheDir. It sets o.Linger, o.OnEvict and o.Watcher itself.
+// Open opens the store in cacheDir. It sets o.Linger, o.OnEvict, o.OnChange and o.Behind itself.
 func Open(cacheDir string, o tree.Options) (*FS, error) {
 	if o.Logger == nil {
 		o.Logger = slog.New(slog.DiscardHandler)
@@ -60,7 +59,7 @@ func Open(cacheDir string, o tree.Options) (*FS, error) {
 		cacheDir: cacheDir, readOnly: o.ReadOnly || o.Salvage, log: o.Logger, started: time.Now(), evicted: newNotifier(),
 	}
 	f.menus = f.newMenus()
-	o.Linger, o.OnEvict, o.Watcher = true, f.evicted.add, f.evicted
+	o.Linger, o.OnEvict, o.OnChange, o.Behind = true, f.evicted.add, f.evicted.addChange, f.evicted.behind
 	var err error
 	if f.tree, err = tree.Open(cacheDir, o); err != nil {
 		return nil, err
@@ -73,11 +72,19 @@ func Open(cacheDir string, o tree.Options) (*FS, error) {
 	return f, nil
 }
 
+// MountOptions configures [FS.Mount].
+type MountOptions struct {
+	// AllowOther lets other users in, as far as modes allow.
+	AllowOther bool
+	// OnOperation is told of each request that a program waited for. It must not block. Without it, nothing is timed.
+	OnOperation func(Operation)
+}
+
 // Mount returns once the mount is usable. The channel closes when it has been
 // unmounted. The mount's source, as the system lists it, is the cache folder.
 // This process must not use the mount itself, or it can deadlock.
-func (f *FS) Mount(dir string, allowOther bool) (unmounted <-chan struct{}, err error) {
-	ended, err := device.Start(dir, f.observed(&rawFS{fuse.NewDefaultRawFileSystem(), f}), f.mountOptions(allowOther))
+func (f *FS) Mount(dir string, o MountOptions) (unmounted <-chan struct{}, err error) {
+	ended, err := device.Start(dir, observed(&rawFS{fuse.NewDefaultRawFileSystem(), f}, o.OnOperation), f.mountOptions(o.AllowOther))
 	if err != nil {
 		return nil, fmt.Errorf("mounting %s: %s", dir, strings.TrimSpace(err.Error()))
 	}

@@ -49,8 +49,8 @@ func (n *notifier) add(folder tree.Ino, name string, file tree.Ino) {
 	n.enqueue(tree.Notice{Folder: folder, Name: name, Ino: file, Dropped: func() {}}, true)
 }
 
-// Changed implements [tree.Watcher].
-func (n *notifier) Changed(notice tree.Notice) { n.enqueue(notice, false) }
+// addChange is told of what another machine has changed.
+func (n *notifier) addChange(notice tree.Notice) { n.enqueue(notice, false) }
 
 func (n *notifier) enqueue(notice tree.Notice, evicted bool) {
 	n.mu.Lock()
@@ -68,8 +68,7 @@ func (n *notifier) enqueue(notice tree.Notice, evicted bool) {
 	n.changed.Broadcast()
 }
 
-// Behind implements [tree.Watcher].
-func (n *notifier) Behind() bool {
+func (n *notifier) behind() bool {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	return n.running && n.added-n.sent > maxQueuedNotices

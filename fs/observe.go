@@ -7,29 +7,32 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 )
 
-// Observer is told of each request that a program waited for, by its name in
-// FUSE, such as "lookup". The errno is 0 for a success. It must not block.
-type Observer func(operation string, took time.Duration, errno syscall.Errno)
+// Operation is a request that has been answered.
+type Operation struct {
+	// Name is FUSE's, such as "lookup".
+	Name string
+	// Took is the time until the answer was ready.
+	Took time.Duration
+	// Errno is 0 for a success.
+	Errno syscall.Errno
+}
 
-// Observe must come before [FS.Mount]. Without it, nothing is timed.
-func (f *FS) Observe(observer Observer) { f.observer = observer }
-
-func (f *FS) observed(handlers fuse.RawFileSystem) fuse.RawFileSystem {
-	if f.observer == nil {
+func observed(handlers fuse.RawFileSystem, observer func(Operation)) fuse.RawFileSystem {
+	if observer == nil {
 		return handlers
 	}
-	return &timedFS{handlers, f.observer}
+	return &timedFS{handlers, observer}
 }
 
 // timedFS leaves out Forget and the Releases, for which nobody waits.
 type timedFS struct {
 	fuse.RawFileSystem
-	observer Observer
+	observer func(Operation)
 }
 
 func (t *timedFS) tell(operation string, start time.Time, status *fuse.Status) {
 	if *status != fuse.ENOSYS { // which only makes the kernel take another way
-		t.observer(operation, time.Since(start), syscall.Errno(*status))
+		t.observer(Operation{operation, time.Since(start), syscall.Errno(*status)})
 	}
 }
 

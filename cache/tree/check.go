@@ -36,10 +36,18 @@ type checker struct {
 	lost   map[crypto.Sum]bool
 }
 
+// CheckOptions configures [Tree.Check].
+type CheckOptions struct {
+	// RemoteData also reads and verifies every chunk on the remote.
+	RemoteData bool
+	// Progress is told of the chunks that are read.
+	Progress Progress
+}
+
 // Check verifies the index, every local chunk, and the remote's keys, commits
-// and list of packs; with remoteData, every chunk there too. It mends each copy from the other.
-func (t *Tree) Check(ctx context.Context, remoteData bool, progress Progress) (CheckReport, error) {
-	c := &checker{tree: t, remoteData: remoteData, lost: map[crypto.Sum]bool{}}
+// and list of packs. It mends each copy from the other.
+func (t *Tree) Check(ctx context.Context, o CheckOptions) (CheckReport, error) {
+	c := &checker{tree: t, remoteData: o.RemoteData, lost: map[crypto.Sum]bool{}}
 	err := t.maintain(ctx, func(ctx context.Context) error {
 		if err := errors.Join(t.flushAll(), t.index.Verify()); err != nil {
 			return err
@@ -49,7 +57,7 @@ func (t *Tree) Check(ctx context.Context, remoteData bool, progress Progress) (C
 				return err
 			}
 		}
-		if err := c.checkPacks(ctx, progress); err != nil {
+		if err := c.checkPacks(ctx, o.Progress); err != nil {
 			return err
 		}
 		if err := c.findLostFiles(); err != nil || c.report.Resent == 0 {

@@ -19,41 +19,41 @@ type CollectReport struct {
 	Waiting, WaitingBytes int64
 	// Emptied counts old commits.
 	Emptied int64
-	// Abandoned counts the partial files that [Tree.Abandon] deleted.
+	// Abandoned counts the partial files that [CollectOptions.Abandon] deleted.
 	Abandoned int64
 }
 
-// Collect reclaims room on the remote. It rewrites mostly dead packs, retires
-// all that a new checkpoint does not need, and deletes what was retired at
-// least grace ago. It can be stopped at any point, and run beside other machines. With no remote it is [Tree.Reclaim].
-func (t *Tree) Collect(ctx context.Context, grace time.Duration, progress Progress) (CollectReport, error) {
-	return t.collectRemote(ctx, "", grace, progress)
+// CollectOptions configures [Tree.Collect].
+type CollectOptions struct {
+	// Grace is how long ago an object must have been retired to be deleted. 0 leaves other machines no time to notice.
+	Grace time.Duration
+	// Abandon is a host name, or empty. All that this host's other caches keep on the remote and do not show is given
+	// up first: their partial files, and the data of files that they had not finished. It can give an [*UnknownHostError].
+	Abandon string
+	// Progress is told of the rewriting.
+	Progress Progress
 }
 
-// Abandon is [Tree.Collect] that first gives up all that a host's other caches keep on the remote
-// and do not show: their partial files, and the data of files that they had not finished. It can fail with an [*UnknownHostError].
-func (t *Tree) Abandon(ctx context.Context, host string, grace time.Duration, progress Progress) (CollectReport, error) {
-	if t.archive == nil {
-		return CollectReport{}, ErrNoRemote
+// Collect reclaims room on the remote. It rewrites mostly dead packs, retires all that a new checkpoint does not need, and deletes
+// what was retired long enough ago. It can be stopped at any point, and run beside other machines. With no remote it is [Tree.Reclaim].
+func (t *Tree) Collect(ctx context.Context, o CollectOptions) (report CollectReport, err error) {
+	if o.Abandon != "" && t.archive == nil {
+		return report, ErrNoRemote
 	}
-	return t.collectRemote(ctx, hostName(host), grace, progress)
-}
-
-func (t *Tree) collectRemote(ctx context.Context, abandon string, grace time.Duration, progress Progress) (report CollectReport, err error) {
 	err = t.maintain(ctx, func(ctx context.Context) error {
 		if t.archive == nil {
 			return t.Reclaim()
 		}
 		var e errand
 		err := t.refresh(ctx)
-		if err == nil && abandon != "" {
-			e.abandoned, report.Abandoned, err = t.abandon(abandon)
+		if err == nil && o.Abandon != "" {
+			e.abandoned, report.Abandoned, err = t.abandon(hostName(o.Abandon))
 		}
 		if err == nil {
 			err = errors.Join(t.flushAll(), t.Reclaim())
 		}
 		if err == nil {
-			report.Rewritten, err = t.rewriteMostlyDead(ctx, progress)
+			report.Rewritten, err = t.rewriteMostlyDead(ctx, o.Progress)
 		}
 		if err != nil {
 			return err
@@ -68,7 +68,7 @@ func (t *Tree) collectRemote(ctx context.Context, abandon string, grace time.Dur
 			return err
 		}
 		earlier, _ = earlier.Without(r.inUse)
-		sweep, err := t.archive.Collect(ctx, r.commit.Number, r.retired, earlier, grace)
+		sweep, err := t.archive.Collect(ctx, r.commit.Number, r.retired, earlier, o.Grace)
 		report.Deleted, report.DeletedBytes, report.Emptied = sweep.Deleted, sweep.DeletedBytes, sweep.Emptied
 		report.Waiting, report.WaitingBytes = sweep.Waiting, sweep.WaitingBytes
 		return onRemote(err)

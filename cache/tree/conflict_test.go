@@ -125,7 +125,7 @@ func TestConflictRules(t *testing.T) {
 				case "race":
 					b.line.beforeCommit = a.send
 				case "checkpoint":
-					must(t, second(a.Collect(t.Context(), 0, nil)))
+					must(t, second(a.Collect(t.Context(), CollectOptions{})))
 				default:
 					a.send()
 				}
@@ -222,7 +222,7 @@ func TestAFileIsPublishedAsACloseOrAnFsyncLeftIt(t *testing.T) {
 	a, b := twoMachines(t, "put old 0")
 	background := func(want string) {
 		t.Helper()
-		must(t, errors.Join(a.flushAll(), a.exchange(a.ctx, &errand{}), second(b.Collect(t.Context(), 0, nil)), second(a.Evict(t.Context(), Root))))
+		must(t, errors.Join(a.flushAll(), a.exchange(a.ctx, &errand{}), second(b.Collect(t.Context(), CollectOptions{})), second(a.Evict(t.Context(), Root))))
 		b.wantListing(want)
 	}
 	old, err := a.openWriterAt("old")
@@ -272,7 +272,7 @@ func TestALostReplyAndThenGcMakeNoConflict(t *testing.T) {
 	b.run("put mine 2")
 	b.line.spoil(nil)
 	a.run("sync; put edited 3; rm deleted; mv d e")
-	must(t, second(a.Collect(t.Context(), 0, nil)))
+	must(t, second(a.Collect(t.Context(), CollectOptions{})))
 	wantAgreement(t, b, a).wantListing("e/ edited=3 mine=2")
 }
 
@@ -330,7 +330,7 @@ func TestASleeperKeepsEveryByteThatItWrote(t *testing.T) {
 	}
 	must(t, errors.Join(b.put("copy", noise(2, 2*mib)), second(b.Evict(t.Context(), b.ino("copy")))))
 	a.run("rm absent; rm held; rm twin")
-	must(t, second(a.Collect(t.Context(), 0, nil)))
+	must(t, second(a.Collect(t.Context(), CollectOptions{})))
 
 	fresh := wantAgreement(t, b, a)
 	fresh.want("copy", noise(2, 2*mib))

@@ -48,7 +48,7 @@ func TestAnUnfinishedFileThatBecomesLargeKeepsItsHolds(t *testing.T) {
 		maps.Copy(content, part)
 		a.sendUnfinished(f, part)
 	}
-	must(t, second(b.Collect(t.Context(), 0, nil)))
+	must(t, second(b.Collect(t.Context(), CollectOptions{})))
 	wantSparse(t, f, content)
 }
 
@@ -64,7 +64,7 @@ func TestALargeNamelessFileHoldsWhatItsLastWriterLeft(t *testing.T) {
 	must(t, last.writeTo(f))
 	f.StopWriting()
 	a.sendUnfinished(f, nil)
-	must(t, second(b.Collect(t.Context(), 0, nil)))
+	must(t, second(b.Collect(t.Context(), CollectOptions{})))
 	wantSparse(t, f, content)
 }
 
@@ -78,7 +78,7 @@ func TestACopiedCacheLeavesTheHoldsOfItsRunningOriginal(t *testing.T) {
 	content := sparse{0: noise(1, 100)}
 	a.sendUnfinished(f, content)
 	twin.run("put g 1; sync")
-	must(t, second(twin.Collect(t.Context(), 0, nil)))
+	must(t, second(twin.Collect(t.Context(), CollectOptions{})))
 	wantSparse(t, f, content)
 }
 
@@ -94,7 +94,7 @@ func TestAHoldFollowsAChunkThatAnotherMachineHasSentToo(t *testing.T) {
 		b.send()
 		must(t, a.exchange(a.ctx, &errand{}))
 		b.run("rm same")
-		must(t, second(b.Collect(t.Context(), 0, nil)))
+		must(t, second(b.Collect(t.Context(), CollectOptions{})))
 		wantSparse(t, f, content)
 		must(t, f.Close())
 	}

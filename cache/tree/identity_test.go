@@ -81,7 +81,7 @@ func TestARemoteThatLostItsCommitsIsNotTakenForEmpty(t *testing.T) {
 	t.Parallel()
 	r := newFakeRemote()
 	s := newStore(t, r.options(MinSize))
-	must(t, errors.Join(s.put("a", []byte("a")), second(s.Collect(t.Context(), 0, nil))))
+	must(t, errors.Join(s.put("a", []byte("a")), second(s.Collect(t.Context(), CollectOptions{}))))
 	for _, lost := range []string{"commits/0000000000000002", "commits/", "checkpoints/"} {
 		maps.DeleteFunc(r.objects, func(name string, _ []byte) bool { return strings.HasPrefix(name, lost) })
 		if _, err := openDir(disktest.TempDir(t), r.options(MinSize)); !isRemote(err) {

@@ -19,7 +19,7 @@ func TestGraceIsMeasuredByTheRemotesClock(t *testing.T) {
 		packs   int
 	}{{a, 0, 1}, {b, 59 * time.Minute, 1}, {b, time.Minute, 0}} {
 		a.line.now = a.line.now.Add(step.later)
-		must(t, second(step.machine.Collect(t.Context(), time.Hour, nil)))
+		must(t, second(step.machine.Collect(t.Context(), CollectOptions{Grace: time.Hour})))
 		if packs, _ := a.line.size("packs"); packs != step.packs {
 			t.Fatalf("after another %s there are %d packs", step.later, packs)
 		}
@@ -32,13 +32,13 @@ func TestGcLeavesAFileThatAnotherMachineHasDeletedAndHoldsOpen(t *testing.T) {
 	f, err := a.openPath("f")
 	must(t, errors.Join(err, second(a.Evict(t.Context(), Root))))
 	a.run("rm f; sync")
-	must(t, second(b.Collect(t.Context(), 0, nil)))
+	must(t, second(b.Collect(t.Context(), CollectOptions{})))
 	if got := readAll(t, f); got != "content" {
 		t.Errorf("its holder reads %q", got)
 	}
 	must(t, f.Close())
 	a.send()
-	must(t, second(b.Collect(t.Context(), 0, nil)))
+	must(t, second(b.Collect(t.Context(), CollectOptions{})))
 	if packs, _ := a.line.size("packs"); packs > 0 {
 		t.Errorf("%d packs are left after it was closed", packs)
 	}
@@ -48,7 +48,7 @@ func TestPacksThatGcTakesDuringARoundAreSentAgain(t *testing.T) {
 	t.Parallel()
 	a, b := twoMachines(t, "")
 	b.run("put f 1")
-	b.line.beforeCommit = func() { must(t, second(a.Collect(t.Context(), 0, nil))) }
+	b.line.beforeCommit = func() { must(t, second(a.Collect(t.Context(), CollectOptions{}))) }
 	b.send()
 	wantAgreement(t, a, b).wantListing("f=1")
 }
@@ -60,7 +60,7 @@ func TestPartialFilesAreHiddenKeptAndRecovered(t *testing.T) {
 	b.wantListing("h=3")
 	b.run("put partial/g mine")
 	a.run("mv partial/g g; mv h partial/h; sync")
-	must(t, second(b.Collect(t.Context(), 0, nil)))
+	must(t, second(b.Collect(t.Context(), CollectOptions{})))
 	b.wantListing("g=2 partial/g=mine")
 
 	fresh := wantAgreement(t, a, b)
@@ -91,15 +91,15 @@ func TestAbandonGivesUpAHostsHiddenData(t *testing.T) {
 	must(t, errors.Join(err, second(nameless.WriteAt([]byte("2"), 0))))
 	defer nameless.Release()
 	a.send()
-	must(t, second(b.Collect(t.Context(), 0, nil)))
+	must(t, second(b.Collect(t.Context(), CollectOptions{})))
 	if packs, _ := a.line.size("packs"); packs != 2 {
 		t.Fatalf("gc left %d packs of 2", packs)
 	}
-	_, err = b.Abandon(t.Context(), "b", 0, nil)
+	_, err = b.Collect(t.Context(), CollectOptions{Abandon: "b"})
 	if unknown, _ := errors.AsType[*UnknownHostError](err); unknown == nil || !slices.Equal(unknown.Known, []string{"a"}) {
 		t.Errorf("abandoning itself gave %v", err)
 	}
-	report, err := b.Abandon(t.Context(), "a", 0, nil)
+	report, err := b.Collect(t.Context(), CollectOptions{Abandon: "a"})
 	if packs, _ := a.line.size("packs"); err != nil || report.Abandoned != 1 || packs > 0 {
 		t.Errorf("abandoning gave %+v and error %v, and left %d packs", report, err, packs)
 	}
@@ -117,7 +117,7 @@ func TestADamagedCommitStopsTheFollowingUntilFsckMendsIt(t *testing.T) {
 	}
 	b.reopen()
 	b.wantListing("f=0 h=2")
-	must(t, second(a.Check(t.Context(), false, nil)))
+	must(t, second(a.Check(t.Context(), CheckOptions{})))
 	wantAgreement(t, b, a).wantListing("f=1 g=1 h=2")
 }
 
@@ -129,7 +129,7 @@ func TestAReadOnlyCacheFollowsAndWritesNothing(t *testing.T) {
 	b.reopen()
 	a.line.after = nil
 	a.run("rm g; save f 1")
-	must(t, second(a.Collect(t.Context(), 0, nil)))
+	must(t, second(a.Collect(t.Context(), CollectOptions{})))
 	a.line.after = func(request string) { t.Errorf("it sent %s", request) }
 	must(t, errors.Join(b.Exchange(t.Context()), b.Reclaim()))
 	if b.wantListing("f=1"); b.Status().Inodes != a.Status().Inodes {
@@ -141,7 +141,7 @@ func TestAReadThatMeetsAnotherMachinesGcCatchesUp(t *testing.T) {
 	t.Parallel()
 	a, b := twoMachines(t, "put f 1; put g "+strings.Repeat("abc", 10)+fmt.Sprintf("%x", noise(1, kib)))
 	a.run("rm g")
-	if report, err := a.Collect(t.Context(), 0, nil); err != nil || report.Rewritten != 1 {
+	if report, err := a.Collect(t.Context(), CollectOptions{}); err != nil || report.Rewritten != 1 {
 		t.Fatalf("gc gave %+v and error %v", report, err)
 	}
 	b.want("f", []byte("1"))
@@ -233,7 +233,7 @@ func TestGcLeavesWhatIsSentOfLargeUnfinishedFiles(t *testing.T) {
 			part := sparse{exactHoldSlots + slot: noise(uint64(slot), 100)}
 			maps.Copy(content, part)
 			must(t, errors.Join(err, part.writeTo(f), a.flushAll(), a.exchange(a.ctx, &errand{}),
-				second(a.Evict(t.Context(), f.shared.ino)), second(b.Collect(t.Context(), 0, nil))))
+				second(a.Evict(t.Context(), f.shared.ino)), second(b.Collect(t.Context(), CollectOptions{}))))
 		}
 		want, _ := digest(content, content.size())
 		state, _ := a.State(f.shared.ino)
@@ -254,7 +254,7 @@ func TestWhatIsHeldOfACollectedPackIsKept(t *testing.T) {
 	must(t, second(b.Evict(t.Context(), b.ino("absent"))))
 	b.run("mv held kept; mv absent lost")
 	a.run("rm held; rm absent")
-	must(t, second(a.Collect(t.Context(), 0, nil)))
+	must(t, second(a.Collect(t.Context(), CollectOptions{})))
 	fresh := wantAgreement(t, b, a)
 	fresh.want("kept", noise(1, 300*kib))
 	if _, damaged, _ := fresh.Flagged(10); fmt.Sprint(damaged) != "[lost]" {
@@ -267,7 +267,7 @@ func TestAnOpenFileThatWasCollectedIsListedOnceAWriteBringsItBack(t *testing.T) 
 	a, b := twoMachines(t, "put f old")
 	f, err := b.openWriterAt("f")
 	a.run("rm f")
-	must(t, errors.Join(err, second(a.Collect(t.Context(), 0, nil))))
+	must(t, errors.Join(err, second(a.Collect(t.Context(), CollectOptions{}))))
 	b.send()
 	must(t, errors.Join(second(f.WriteAt([]byte("mine"), 3)), f.Close()))
 	if _, damaged, _ := wantAgreement(t, b, a).Flagged(10); fmt.Sprint(damaged) != "[f]" {
@@ -293,9 +293,9 @@ func TestACacheThatIsFullOfUnsentDataStillMergesAndSends(t *testing.T) {
 	a.send()
 	// Another gc comes between the commit that makes way and the one that publishes.
 	b.line.beforeCommit = func() {
-		must(t, second(a.Collect(t.Context(), 0, nil)))
+		must(t, second(a.Collect(t.Context(), CollectOptions{})))
 		b.line.beforeCommit = func() {
-			b.line.beforeCommit = func() { must(t, second(a.Collect(t.Context(), 0, nil))) }
+			b.line.beforeCommit = func() { must(t, second(a.Collect(t.Context(), CollectOptions{}))) }
 		}
 	}
 	wantAgreement(t, b, a)
@@ -306,20 +306,15 @@ func TestGcThatFindsItsCommitAmongLaterOnesStillLeavesACheckpoint(t *testing.T) 
 	a, b := twoMachines(t, "put f 1")
 	a.line.retries = true
 	a.line.afterCommit = func() { b.run("put g 2; sync") }
-	must(t, second(a.Collect(t.Context(), 0, nil)))
+	must(t, second(a.Collect(t.Context(), CollectOptions{})))
 	wantAgreement(t, a, b).wantListing("f=1 g=2")
 }
-
-type watcher func(Notice)
-
-func (w watcher) Changed(n Notice) { w(n) }
-func (watcher) Behind() bool       { return false }
 
 func TestFilesThatAreReplacedNeverShowUnderAConflictName(t *testing.T) {
 	t.Parallel()
 	a, b := twoMachines(t, "put f 0; put g 0")
 	var names []string
-	b.options.Watcher = watcher(func(n Notice) { names = append(names, n.Name) })
+	b.options.OnChange = func(n Notice) { names = append(names, n.Name) }
 	b.reopen()
 	a.run("save f 1; rm g; put g 2; sync")
 	b.send()

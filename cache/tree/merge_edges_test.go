@@ -39,7 +39,7 @@ func TestAWriteToAFileThatACheckpointReplacedIsListedAsAConflict(t *testing.T) {
 	must(t, err)
 	b.want("f", []byte("0"))
 	a.run("save f 1; sync")
-	must(t, second(a.Collect(t.Context(), 0, nil)))
+	must(t, second(a.Collect(t.Context(), CollectOptions{})))
 	b.send()
 	must(t, errors.Join(second(f.WriteAt([]byte("2"), 0)), f.Close()))
 	fresh := wantAgreement(t, b, a)
@@ -49,18 +49,13 @@ func TestAWriteToAFileThatACheckpointReplacedIsListedAsAConflict(t *testing.T) {
 	}
 }
 
-// stuckWatcher is a kernel that waits for a read before it takes further notices.
-type stuckWatcher struct{}
-
-func (stuckWatcher) Changed(Notice) {}
-func (stuckWatcher) Behind() bool   { return true }
-
 func TestAReadThatCatchesUpDoesNotWaitForTheWatcher(t *testing.T) {
 	t.Parallel()
 	a, b := twoMachines(t, fmt.Sprintf("put f 1; put g %x", noise(1, kib)))
-	b.Tree.options.Watcher = stuckWatcher{}
+	// A kernel that waits for a read before it takes further notices.
+	b.Tree.options.OnChange, b.Tree.options.Behind = func(Notice) {}, func() bool { return true }
 	a.run("rm g")
-	must(t, second(a.Collect(t.Context(), 0, nil)))
+	must(t, second(a.Collect(t.Context(), CollectOptions{})))
 	f, err := b.openPath("f")
 	must(t, err)
 	defer f.Release()
@@ -100,7 +95,7 @@ func TestAReadFindsAPackThatWasSentAgain(t *testing.T) {
 	b.want("f", []byte("content"))
 	b.run("mv f g")
 	a.run("rm f")
-	must(t, second(a.Collect(t.Context(), 0, nil)))
+	must(t, second(a.Collect(t.Context(), CollectOptions{})))
 	b.send()
 	f, err := sleeper.openPath("f")
 	must(t, err)
@@ -114,7 +109,7 @@ func TestAReadThatMeetsGcWaitsForACatchingUpThatIsUnderWay(t *testing.T) {
 	t.Parallel()
 	a, b := twoMachines(t, fmt.Sprintf("put f 1; put g %x", noise(1, kib)))
 	a.run("rm g")
-	must(t, second(a.Collect(t.Context(), 0, nil)))
+	must(t, second(a.Collect(t.Context(), CollectOptions{})))
 	asks, read := make(chan struct{}, 1), make(chan error, 1)
 	b.line.spoil(func(request string) fate {
 		if strings.HasPrefix(request, "read commits") {

@@ -16,23 +16,15 @@ type Notice struct {
 	Dropped func()
 }
 
-// Watcher keeps a cache above the tree, such as a kernel's, up to date with other machines.
-type Watcher interface {
-	// Changed must not block or call the tree.
-	Changed(Notice)
-	// Behind asks for a pause in reading commits.
-	Behind() bool
-}
-
 func (x *txn) tell(notice Notice) {
-	if watcher := x.tree.options.Watcher; watcher != nil {
-		x.OnCommit(func() { watcher.Changed(notice) })
+	if notify := x.tree.options.OnChange; notify != nil {
+		x.OnCommit(func() { notify(notice) })
 	}
 }
 
 // awaitWatcher gives way to writers that wait for room and reads that wait for commits, since the watcher may be waiting for one of them.
 func (t *Tree) awaitWatcher(ctx context.Context) error {
-	for t.options.Watcher != nil && t.options.Watcher.Behind() && t.uplink.waiting.Load() == 0 && t.uplink.stalled.Load() == 0 {
+	for t.options.Behind != nil && t.options.Behind() && t.uplink.waiting.Load() == 0 && t.uplink.stalled.Load() == 0 {
 		if err := pause(ctx, 10*time.Millisecond); err != nil {
 			return err
 		}
@@ -48,7 +40,7 @@ func (x *txn) changedInPlace(n *inode, size int64, grows bool) {
 	files, before := &x.tree.files, n.Size
 	n.Size, n.SHA256, n.changed = size, nil, true
 	x.OnCommit(func() {
-		if files.resized(n); x.tree.options.Watcher != nil {
+		if files.resized(n); x.tree.options.OnChange != nil {
 			files.showSize(n.ino, before, size, grows)
 		}
 	})

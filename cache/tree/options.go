@@ -47,7 +47,7 @@ type Options struct {
 	UploadLimit int64
 	// Poll is how often the remote is asked for other machines' changes. If negative, only [Tree.Exchange] and sending ask.
 	Poll time.Duration
-	// Host names this machine in conflict copies, and to [Tree.Abandon]. The default is the system's host name.
+	// Host names this machine in conflict copies, and to [CollectOptions.Abandon]. The default is the system's host name.
 	Host string
 	// SingleWriter promises that no other cache writes to the remote, which then needs no create-only writes.
 	SingleWriter bool
@@ -66,8 +66,11 @@ type Options struct {
 	OnEvict func(folder Ino, name string, file Ino)
 	// OnRequest is told of each request to the remote. It must not block.
 	OnRequest func(remote.Request)
-	// Watcher, unless nil, is told of what other machines change.
-	Watcher Watcher
+	// OnChange is told of what other machines change, to keep a cache above
+	// the tree, such as a kernel's, up to date. It must not block or call the tree.
+	OnChange func(Notice)
+	// Behind asks for a pause in reading other machines' commits, while too many notices wait.
+	Behind func() bool
 	// Logger gets inode numbers and kinds of error, never names or content.
 	Logger *slog.Logger
 

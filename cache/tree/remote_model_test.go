@@ -41,7 +41,7 @@ func TestRandomOperationsOnAnUnreliableRemote(t *testing.T) {
 				case 4:
 					must(t, second(s.Evict(t.Context(), Root)))
 				case 5:
-					if _, err := s.Collect(t.Context(), 0, nil); !errors.Is(err, errOutage) {
+					if _, err := s.Collect(t.Context(), CollectOptions{}); !errors.Is(err, errOutage) {
 						must(t, err)
 					}
 				case 6, 7, 8, 9, 10:
@@ -58,7 +58,7 @@ func TestRandomOperationsOnAnUnreliableRemote(t *testing.T) {
 					s.check()
 				}
 			}
-			must(t, errors.Join(s.removeAll(Root), second(s.Collect(t.Context(), 0, nil))))
+			must(t, errors.Join(s.removeAll(Root), second(s.Collect(t.Context(), CollectOptions{}))))
 			if packs, _ := r.size("packs"); packs > 0 || s.Status().Unsent > 0 {
 				t.Errorf("with everything deleted, %d packs are left on the remote, or something is unsent", packs)
 			}
@@ -85,7 +85,7 @@ func TestCachesThatTakeTurnsStayEqual(t *testing.T) {
 			}
 		}
 		if turn%3 == 2 {
-			must(t, second(s.Collect(t.Context(), 0, nil)))
+			must(t, second(s.Collect(t.Context(), CollectOptions{})))
 		}
 	}
 }
@@ -143,7 +143,7 @@ func TestPowerCutAtEveryStepOfSending(t *testing.T) {
 			must(t, second(s.Evict(t.Context(), Root)))
 			must(t, second(s.snapshot()))
 		case 15:
-			must(t, second(s.Collect(t.Context(), 0, nil)))
+			must(t, second(s.Collect(t.Context(), CollectOptions{})))
 		}
 	}
 	c.reached(w.snapshot(t), true, false)

@@ -41,7 +41,7 @@ func TestWritersFarLargerThanTheCacheAreSlowedNotRefused(t *testing.T) {
 	})
 	users.Go(func() {
 		for range 5 {
-			if _, err := s.Collect(t.Context(), 0, nil); err != nil {
+			if _, err := s.Collect(t.Context(), CollectOptions{}); err != nil {
 				t.Error(err)
 			}
 		}
@@ -73,7 +73,7 @@ func TestALongBacklogFreesRoomAsItGoes(t *testing.T) {
 	// Another machine's gc must leave what only this one has records of.
 	r.spoil(nil)
 	other := newStore(t, r.clone().options(MinSize))
-	if report, err := other.Collect(t.Context(), 0, nil); err != nil || report.Deleted > 0 || other.has("large") {
+	if report, err := other.Collect(t.Context(), CollectOptions{}); err != nil || report.Deleted > 0 || other.has("large") {
 		t.Errorf("another machine's gc gave %+v and error %v, or sees the file", report, err)
 	}
 	s.crash()
@@ -211,13 +211,13 @@ func TestCheckMendsEachCopyFromTheOther(t *testing.T) {
 	delete(r.objects, object)
 	r.objects["commits/0000000000000003"][20]++
 	r.objects["keys/0000000000000000"][20]++
-	report, err := s.Check(t.Context(), true, nil)
+	report, err := s.Check(t.Context(), CheckOptions{RemoteData: true})
 	if err != nil || report.Fetched != 1 || report.Resent != 4 || !slices.Equal(report.Lost, []string{"both"}) {
 		t.Fatalf("got %+v, with error %v", report, err)
 	}
 	must(t, s.Unlink(Root, "both"))
 	s.send()
-	if report, err := s.Check(t.Context(), true, nil); err != nil || report.Fetched+report.Resent > 0 || report.Lost != nil {
+	if report, err := s.Check(t.Context(), CheckOptions{RemoteData: true}); err != nil || report.Fetched+report.Resent > 0 || report.Lost != nil {
 		t.Errorf("the second time: %+v, with error %v", report, err)
 	}
 	s.wantFreshCacheEqual(r)
@@ -244,11 +244,11 @@ func TestCollectKeepsToItsGracePeriod(t *testing.T) {
 	for i := 1; i < 20; i++ {
 		must(t, s.Unlink(Root, fmt.Sprint(i)))
 	}
-	report, err := s.Collect(t.Context(), time.Hour, nil)
+	report, err := s.Collect(t.Context(), CollectOptions{Grace: time.Hour})
 	if err != nil || report.Rewritten != 1 || report.Deleted+report.Emptied > 0 || report.WaitingBytes < 4000*kib {
 		t.Fatalf("got %+v, with error %v", report, err)
 	}
-	must(t, errors.Join(second(s.Collect(t.Context(), 0, nil)), second(s.Evict(t.Context(), open.shared.ino))))
+	must(t, errors.Join(second(s.Collect(t.Context(), CollectOptions{})), second(s.Evict(t.Context(), open.shared.ino))))
 	_, bytes := r.size("packs")
 	if commits, _ := r.size("commits"); bytes > 410*kib || commits != 1 {
 		t.Errorf("%d bytes and %d commits are left", bytes, commits)

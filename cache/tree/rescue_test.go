@@ -30,9 +30,9 @@ func TestARetiredPackIsNeverSentAgainFromABadCopy(t *testing.T) {
 		b.zeroPacks()
 		b.run("mv f kept")
 		a.run("rm f")
-		must(t, second(a.Collect(t.Context(), grace, nil)))
+		must(t, second(a.Collect(t.Context(), CollectOptions{Grace: grace})))
 		b.send()
-		must(t, second(a.Collect(t.Context(), 0, nil)))
+		must(t, second(a.Collect(t.Context(), CollectOptions{})))
 		if grace > 0 {
 			a.want("kept", []byte("content"))
 		} else if _, damaged, _ := a.Flagged(10); fmt.Sprint(damaged) != "[kept]" {
@@ -64,7 +64,7 @@ func TestACacheThatIsFullOfCollectedPacksStillSends(t *testing.T) {
 	}
 	must(t, errors.Join(second(f.WriteAt([]byte("mine"), slots*slotSize)), f.Close(), b.put("new", []byte("new"))))
 	a.run("rm f")
-	must(t, second(a.Collect(t.Context(), 0, nil)))
+	must(t, second(a.Collect(t.Context(), CollectOptions{})))
 	b.send()
 	a.send()
 	a.want("new", []byte("new"))

@@ -21,7 +21,7 @@ func TestACheckpointDoesNotHideARollback(t *testing.T) {
 			a.line.objects = backup
 			c := newMachine(t, a.line.fakeRemote, "c")
 			c.run("mkdir x; sync; mkdir y; sync; mkdir z; sync")
-			must(t, second(c.Collect(t.Context(), 0, nil)))
+			must(t, second(c.Collect(t.Context(), CollectOptions{})))
 			wantErr(t, b.sendOnce(), ErrRolledBack)
 			b.want("g", []byte("1"))
 		})
@@ -32,10 +32,10 @@ func TestACacheThatWasAbandonedStillCatchesUp(t *testing.T) {
 	t.Parallel()
 	a, b := twoMachines(t, "put f 0")
 	a.run("put g 1")
-	must(t, second(b.Abandon(t.Context(), "a", 0, nil)))
+	must(t, second(b.Collect(t.Context(), CollectOptions{Abandon: "a"})))
 	if others, err := b.otherCaches(); err != nil || len(others) > 0 {
 		t.Errorf("the other caches are %v, with error %v", others, err)
 	}
 	wantAgreement(t, a, b).wantListing("f=0 g=1")
-	must(t, second(b.Abandon(t.Context(), "a", 0, nil)))
+	must(t, second(b.Collect(t.Context(), CollectOptions{Abandon: "a"})))
 }

@@ -152,7 +152,7 @@ func (s *simulation) act(m *machine) {
 	case draw < 89:
 		s.tell(m, "gc")
 		grace := time.Duration(s.IntN(4)/3) * time.Hour
-		err = s.race(m, func() error { return second(m.Collect(s.t.Context(), grace, nil)) })
+		err = s.race(m, func() error { return second(m.Collect(s.t.Context(), CollectOptions{Grace: grace})) })
 	case draw < 93:
 		s.tell(m, "evict")
 		_, err = m.Evict(s.t.Context(), Root)
@@ -258,7 +258,7 @@ func (s *simulation) finish() {
 		}
 	}
 	for _, m := range s.machines {
-		report, err := m.Check(s.t.Context(), true, nil)
+		report, err := m.Check(s.t.Context(), CheckOptions{RemoteData: true})
 		lost := slices.DeleteFunc(report.Lost, func(name string) bool { return m.isDamaged(m.ino(name)) })
 		if must(s.t, err); len(lost) > 0 || report.Fetched > 0 {
 			s.t.Errorf("fsck on %s: %+v", m.options.Host, report)

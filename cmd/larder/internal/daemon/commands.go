@@ -51,11 +51,7 @@ func (d *daemon) handle(ctx context.Context, e *control.Exchange) {
 	case control.Check:
 		err = d.check(ctx, e, &reply, progress)
 	case control.Collect:
-		if e.Abandon == "" {
-			reply.Collected, err = store.Collect(ctx, e.Grace, progress)
-		} else {
-			reply.Collected, err = store.Abandon(ctx, e.Abandon, e.Grace, progress)
-		}
+		reply.Collected, err = store.Collect(ctx, tree.CollectOptions{Grace: e.Grace, Abandon: e.Abandon, Progress: progress})
 	case control.ChangeSecret:
 		err = store.ChangeSecret(ctx, e.Secret)
 		clear(e.Secret)
@@ -109,7 +105,7 @@ func (d *daemon) check(ctx context.Context, e *control.Exchange, reply *control.
 		return err
 	}
 	// Whatever kept that from working, the check may mend it, or tells more of it.
-	report, checkErr := d.store.Tree().Check(ctx, e.RemoteData, progress)
+	report, checkErr := d.store.Tree().Check(ctx, tree.CheckOptions{RemoteData: e.RemoteData, Progress: progress})
 	reply.Lost, report.Lost = asBytes(report.Lost), nil
 	reply.Checked = report
 	return cmp.Or(checkErr, err)

@@ -123,7 +123,7 @@ func (d *daemon) serve(ready Ready) (*unmountRequest, error) {
 	if err := os.MkdirAll(d.job.Point, 0o755); err != nil {
 		return nil, err
 	}
-	unmounted, err := d.store.Mount(d.job.Point, d.job.Settings.AllowOther)
+	unmounted, err := d.store.Mount(d.job.Point, fs.MountOptions{AllowOther: d.job.Settings.AllowOther, OnOperation: d.metrics.operationCounter()})
 	if err != nil {
 		return nil, err
 	}

@@ -51,10 +51,15 @@ func newMetrics(address string) *metrics {
 	return m
 }
 
-func (m *metrics) countOperation(operation string, took time.Duration, errno unix.Errno) {
-	m.operationSeconds.WithLabelValues(operation).Observe(took.Seconds())
-	if errno != 0 {
-		m.operationErrors.WithLabelValues(operation, unix.ErrnoName(errno)).Inc()
+func (m *metrics) operationCounter() func(fs.Operation) {
+	if m == nil {
+		return nil
+	}
+	return func(o fs.Operation) {
+		m.operationSeconds.WithLabelValues(o.Name).Observe(o.Took.Seconds())
+		if o.Errno != 0 {
+			m.operationErrors.WithLabelValues(o.Name, unix.ErrnoName(o.Errno)).Inc()
+		}
 	}
 }
 
@@ -70,7 +75,7 @@ func (m *metrics) requestCounter() func(remote.Request) {
 	}
 }
 
-// serve serves /metrics until stop is called. The store must not be mounted yet.
+// serve serves /metrics until stop is called.
 func (m *metrics) serve(store *fs.FS) (stop func(), err error) {
 	if m == nil {
 		return func() {}, nil
@@ -79,7 +84,6 @@ func (m *metrics) serve(store *fs.FS) (stop func(), err error) {
 	if err != nil {
 		return nil, err
 	}
-	store.Observe(m.countOperation)
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
 		m.operationSeconds, m.operationErrors, m.requestSeconds, m.requestErrors,
