@@ -21,10 +21,8 @@ import (
 	"github.com/larderfs/larder/cache/download"
 	"github.com/larderfs/larder/cache/tree"
 	"github.com/larderfs/larder/fs/internal/device"
+	"github.com/larderfs/larder/internal/fusermount"
 )
-
-// Subtype makes the mount's type "fuse.larder".
-const Subtype = "larder"
 
 const maxRequest = 1 << 20
 
@@ -117,7 +115,7 @@ func (f *FS) mountOptions(allowOther bool) *fuse.MountOptions {
 		options = append(options, "ro")
 	}
 	return &fuse.MountOptions{
-		Name: Subtype, FsName: f.cacheDir, Options: options, AllowOther: allowOther,
+		Name: fusermount.Subtype, FsName: f.cacheDir, Options: options, AllowOther: allowOther,
 		DirectMountFlags: mountFlags(f.readOnly),
 		// Wide, so that requests which wait for the remote leave room for those that do not.
 		MaxWrite: maxRequest, MaxBackground: 1024, MaxInflightRequestBytes: 96 * maxRequest,

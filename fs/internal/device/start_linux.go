@@ -9,6 +9,8 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
+
+	"github.com/larderfs/larder/internal/fusermount"
 )
 
 // Start returns once the mount is usable. The channel closes when it has ended, and no request is under way.
@@ -59,7 +61,7 @@ func mountDirectly(dir string, o *fuse.MountOptions) (int, error) {
 
 // mountThroughHelper has fusermount3 mount, and hand the device over through a socket.
 func mountThroughHelper(dir string, o *fuse.MountOptions) (int, error) {
-	helper, err := findHelper()
+	helper, err := fusermount.Find()
 	if err != nil {
 		return 0, err
 	}
@@ -78,15 +80,6 @@ func mountThroughHelper(dir string, o *fuse.MountOptions) (int, error) {
 		return 0, fmt.Errorf("%s (%w)", strings.TrimSpace(string(output)), err)
 	}
 	return receiveDescriptor(pair[0])
-}
-
-func findHelper() (path string, err error) {
-	for _, name := range []string{"fusermount3", "/bin/fusermount3", "fusermount", "/bin/fusermount"} {
-		if path, err = exec.LookPath(name); err == nil {
-			return path, nil
-		}
-	}
-	return "", errors.New("fusermount3 is missing, and this user cannot mount without it; install the package fuse3")
 }
 
 func receiveDescriptor(socket int) (int, error) {

@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/larderfs/larder/cmd/larder/internal/mounts"
+	"github.com/larderfs/larder/internal/fusermount"
 )
 
 var allowsOther = regexp.MustCompile(`(?m)^\s*user_allow_other\s*(#.*)?$`)
@@ -24,7 +24,7 @@ func checkFUSE(job Job) error {
 	if os.Geteuid() == 0 {
 		return nil
 	}
-	if _, err := mounts.Helper(); err != nil {
+	if _, err := fusermount.Find(); err != nil {
 		return err
 	}
 	if conf, err := os.ReadFile("/etc/fuse.conf"); job.Settings.AllowOther && !errors.Is(err, fs.ErrPermission) && !allowsOther.Match(conf) {

@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	larderfs "github.com/larderfs/larder/fs"
+	"github.com/larderfs/larder/internal/fusermount"
 )
 
 // List returns all Larder mounts, the oldest first.
@@ -28,7 +28,7 @@ func parse(table string) (found []Mount) {
 	for line := range strings.Lines(table) {
 		before, after, _ := strings.Cut(strings.TrimSuffix(line, "\n"), " - ")
 		place, what := strings.Split(before, " "), strings.Split(after, " ")
-		if len(place) < 5 || len(what) < 3 || what[0] != "fuse."+larderfs.Subtype {
+		if len(place) < 5 || len(what) < 3 || what[0] != "fuse."+fusermount.Subtype {
 			continue
 		}
 		m := Mount{Point: unescape(place[4]), CacheDir: unescape(what[1])}
@@ -66,7 +66,7 @@ func Unmount(point string, detach bool) error {
 	} else if !errors.Is(err, unix.EPERM) {
 		return err
 	}
-	helper, err := Helper()
+	helper, err := fusermount.Find()
 	if err != nil {
 		return err
 	}
@@ -80,14 +80,4 @@ func Unmount(point string, detach bool) error {
 	default:
 		return fmt.Errorf("%s (%w)", strings.TrimSpace(string(output)), err)
 	}
-}
-
-// Helper returns the program through which an ordinary user mounts.
-func Helper() (string, error) {
-	for _, name := range []string{"fusermount3", "/bin/fusermount3", "fusermount", "/bin/fusermount"} {
-		if path, err := exec.LookPath(name); err == nil {
-			return path, nil
-		}
-	}
-	return "", errors.New("fusermount3 is missing, and only root can mount without it; install the package fuse3")
 }
