@@ -11,7 +11,7 @@ NFPM := bin/nfpm-$(NFPM_VERSION)
 # $(NEED) TOOL:PACKAGE... installs what is missing, or names the package.
 NEED := sh .ci/need
 # Lists the test packages that embed FerretDB, which takes many minutes to build with the race detector.
-WITH_FERRETDB := go list -f '{{.ImportPath}} {{.TestImports}} {{.XTestImports}}' ./... | grep test/mongotest | grep -v '/soak ' | cut -d' ' -f1
+WITH_FERRETDB := go list -f '{{.ImportPath}} {{.TestImports}} {{.XTestImports}}' ./... | grep test/internal/mongotest | grep -v '/soak ' | cut -d' ' -f1
 
 .PHONY: build run test test-mounts test-rest lint bench dist test-install posix soak
 

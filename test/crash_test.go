@@ -13,7 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	h "github.com/larderfs/larder/test/harness"
+	h "github.com/larderfs/larder/test/internal/harness"
 )
 
 // A load takes numbered steps in a folder of its own.

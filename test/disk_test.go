@@ -8,7 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	h "github.com/larderfs/larder/test/harness"
+	h "github.com/larderfs/larder/test/internal/harness"
 )
 
 func syncPath(t *testing.T, path string) {

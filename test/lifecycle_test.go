@@ -12,7 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	h "github.com/larderfs/larder/test/harness"
+	h "github.com/larderfs/larder/test/internal/harness"
 )
 
 func wantCleanStop(m *h.Mount) {

@@ -3,7 +3,7 @@ package test
 import (
 	"testing"
 
-	h "github.com/larderfs/larder/test/harness"
+	h "github.com/larderfs/larder/test/internal/harness"
 )
 
 func TestMain(m *testing.M) { h.Main(m) }

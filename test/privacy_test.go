@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	h "github.com/larderfs/larder/test/harness"
+	h "github.com/larderfs/larder/test/internal/harness"
 )
 
 func TestCacheFolderHoldsNothingReadable(t *testing.T) {

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	h "github.com/larderfs/larder/test/harness"
+	h "github.com/larderfs/larder/test/internal/harness"
 )
 
 func makeSourceTree(m *h.Mount) {

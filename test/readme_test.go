@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	h "github.com/larderfs/larder/test/harness"
+	h "github.com/larderfs/larder/test/internal/harness"
 )
 
 // The harness has built the binary, "make test" would run this test again, and TestGoInstall runs "go install".

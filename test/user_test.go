@@ -5,7 +5,7 @@ import (
 	"os"
 	"testing"
 
-	h "github.com/larderfs/larder/test/harness"
+	h "github.com/larderfs/larder/test/internal/harness"
 )
 
 // Where no udev runs, only root may open /dev/fuse. So the user gets the usual mode in a mount namespace of the test's own.

@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	h "github.com/larderfs/larder/test/harness"
+	h "github.com/larderfs/larder/test/internal/harness"
 )
 
 // grow runs some work at one and at ten times its size, each on a new store with a folder as its remote.

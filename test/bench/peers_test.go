@@ -18,8 +18,8 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
-	h "github.com/larderfs/larder/test/harness"
-	"github.com/larderfs/larder/test/s3test"
+	h "github.com/larderfs/larder/test/internal/harness"
+	"github.com/larderfs/larder/test/internal/s3test"
 )
 
 const (

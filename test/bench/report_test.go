@@ -12,7 +12,7 @@ import (
 	"strings"
 	"testing"
 
-	h "github.com/larderfs/larder/test/harness"
+	h "github.com/larderfs/larder/test/internal/harness"
 )
 
 type cell struct {

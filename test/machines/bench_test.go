@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/larderfs/larder/cache"
-	h "github.com/larderfs/larder/test/harness"
-	"github.com/larderfs/larder/test/s3test"
+	h "github.com/larderfs/larder/test/internal/harness"
+	"github.com/larderfs/larder/test/internal/s3test"
 )
 
 // Each writer stores a small file in one shared folder and waits until it is published, without a pause.

@@ -10,8 +10,8 @@ import (
 	"testing"
 	"time"
 
-	h "github.com/larderfs/larder/test/harness"
-	"github.com/larderfs/larder/test/s3test"
+	h "github.com/larderfs/larder/test/internal/harness"
+	"github.com/larderfs/larder/test/internal/s3test"
 )
 
 // endless repeats some bytes that do not compress.

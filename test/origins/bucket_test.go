@@ -8,8 +8,8 @@ import (
 	"syscall"
 	"testing"
 
-	h "github.com/larderfs/larder/test/harness"
-	"github.com/larderfs/larder/test/s3test"
+	h "github.com/larderfs/larder/test/internal/harness"
+	"github.com/larderfs/larder/test/internal/s3test"
 )
 
 func writePage(w http.ResponseWriter, next string, keys ...string) {

@@ -16,8 +16,8 @@ import (
 	"testing"
 	"time"
 
-	h "github.com/larderfs/larder/test/harness"
-	"github.com/larderfs/larder/test/s3test"
+	h "github.com/larderfs/larder/test/internal/harness"
+	"github.com/larderfs/larder/test/internal/s3test"
 )
 
 func TestARewriteAtTheSameSizeShowsAfterTheTTL(t *testing.T) {

@@ -5,7 +5,7 @@ import (
 	"os"
 	"testing"
 
-	h "github.com/larderfs/larder/test/harness"
+	h "github.com/larderfs/larder/test/internal/harness"
 )
 
 // awaitCached looks a file up, and never reads it.

@@ -13,7 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	h "github.com/larderfs/larder/test/harness"
+	h "github.com/larderfs/larder/test/internal/harness"
 )
 
 func TestAMissingNameThatCouldBeAFolderDoesNotOpen(t *testing.T) {

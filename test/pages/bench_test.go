@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	h "github.com/larderfs/larder/test/harness"
+	h "github.com/larderfs/larder/test/internal/harness"
 )
 
 // BenchmarkPageTurns reads pages 1 to 60, then 200 down to 141, a turn every 50 ms, from a server that takes 200 ms.

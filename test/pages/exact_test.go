@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"github.com/larderfs/larder/cache/tree"
-	h "github.com/larderfs/larder/test/harness"
+	h "github.com/larderfs/larder/test/internal/harness"
 )
 
 // The item stays in its range, and the sync ends past its new time, so neither the total nor a later sync would show it.

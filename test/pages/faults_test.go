@@ -13,7 +13,7 @@ import (
 
 	"github.com/larderfs/larder/cache/pages"
 	"github.com/larderfs/larder/cache/tree"
-	h "github.com/larderfs/larder/test/harness"
+	h "github.com/larderfs/larder/test/internal/harness"
 )
 
 func TestASilentCapIsLearnt(t *testing.T) {

@@ -15,7 +15,7 @@ import (
 
 	"github.com/larderfs/larder/cache/pages"
 	"github.com/larderfs/larder/cache/tree"
-	h "github.com/larderfs/larder/test/harness"
+	h "github.com/larderfs/larder/test/internal/harness"
 )
 
 func TestMain(m *testing.M) { h.Main(m) }

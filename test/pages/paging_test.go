@@ -9,7 +9,7 @@ import (
 	"syscall"
 	"testing"
 
-	h "github.com/larderfs/larder/test/harness"
+	h "github.com/larderfs/larder/test/internal/harness"
 )
 
 func wantHeld(f folder, want ...int) {

@@ -10,7 +10,7 @@ import (
 
 	"github.com/larderfs/larder/cache/rangle"
 	"github.com/larderfs/larder/cache/tree"
-	h "github.com/larderfs/larder/test/harness"
+	h "github.com/larderfs/larder/test/internal/harness"
 )
 
 var (

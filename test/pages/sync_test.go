@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/larderfs/larder/cache/tree"
-	h "github.com/larderfs/larder/test/harness"
+	h "github.com/larderfs/larder/test/internal/harness"
 )
 
 var rangeSync = []string{`id = "core.id"`, `modified = "core.at"`, `from-param = "after"`, `to-param = "until"`}

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/larderfs/larder/internal/onefile"
-	h "github.com/larderfs/larder/test/harness"
+	h "github.com/larderfs/larder/test/internal/harness"
 )
 
 // BenchmarkLastKilobyte times a read of the end of a slow download that has just started.

@@ -7,7 +7,7 @@ import (
 	"os"
 	"testing"
 
-	h "github.com/larderfs/larder/test/harness"
+	h "github.com/larderfs/larder/test/internal/harness"
 )
 
 func TestMain(m *testing.M) { h.Main(m) }

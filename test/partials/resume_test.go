@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"github.com/larderfs/larder/internal/onefile"
-	h "github.com/larderfs/larder/test/harness"
+	h "github.com/larderfs/larder/test/internal/harness"
 )
 
 func TestADownloadResumesAfterACrashAndAnOutage(t *testing.T) {

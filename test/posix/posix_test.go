@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	h "github.com/larderfs/larder/test/harness"
+	h "github.com/larderfs/larder/test/internal/harness"
 )
 
 func TestMain(m *testing.M) { h.Main(m) }

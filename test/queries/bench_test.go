@@ -11,8 +11,8 @@ import (
 
 	"go.mongodb.org/mongo-driver/v2/bson"
 
-	h "github.com/larderfs/larder/test/harness"
-	"github.com/larderfs/larder/test/mongotest"
+	h "github.com/larderfs/larder/test/internal/harness"
+	"github.com/larderfs/larder/test/internal/mongotest"
 )
 
 // A hit is timed from open to the last byte, and is new to the kernel's cache.

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	h "github.com/larderfs/larder/test/harness"
+	h "github.com/larderfs/larder/test/internal/harness"
 )
 
 var times = regexp.MustCompile(` +[0-9.]+ ms`)

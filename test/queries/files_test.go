@@ -12,7 +12,7 @@ import (
 	"testing"
 	"unicode/utf16"
 
-	h "github.com/larderfs/larder/test/harness"
+	h "github.com/larderfs/larder/test/internal/harness"
 )
 
 func TestAQueryFileAndItsSiblings(t *testing.T) {

@@ -10,8 +10,8 @@ import (
 	"testing"
 
 	"github.com/larderfs/larder/cache/query"
-	h "github.com/larderfs/larder/test/harness"
-	"github.com/larderfs/larder/test/mongotest"
+	h "github.com/larderfs/larder/test/internal/harness"
+	"github.com/larderfs/larder/test/internal/mongotest"
 )
 
 func TestMain(m *testing.M) { h.Main(m) }

@@ -14,7 +14,7 @@ import (
 
 	"go.mongodb.org/mongo-driver/v2/bson"
 
-	h "github.com/larderfs/larder/test/harness"
+	h "github.com/larderfs/larder/test/internal/harness"
 )
 
 // mongoCase has an answer that its authors checked against MongoDB.

@@ -12,8 +12,8 @@ import (
 	"go.mongodb.org/mongo-driver/v2/bson"
 
 	"github.com/larderfs/larder/cache/query"
-	h "github.com/larderfs/larder/test/harness"
-	"github.com/larderfs/larder/test/mongotest"
+	h "github.com/larderfs/larder/test/internal/harness"
+	"github.com/larderfs/larder/test/internal/mongotest"
 )
 
 func TestADozenOverlappingQueries(t *testing.T) {

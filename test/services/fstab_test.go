@@ -12,8 +12,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	h "github.com/larderfs/larder/test/harness"
-	"github.com/larderfs/larder/test/s3test"
+	h "github.com/larderfs/larder/test/internal/harness"
+	"github.com/larderfs/larder/test/internal/s3test"
 )
 
 // inOwnSystem runs a script with no HOME, in a mount namespace where root's home is the sandbox's folder "root".

@@ -3,8 +3,8 @@ package services
 import (
 	"testing"
 
-	h "github.com/larderfs/larder/test/harness"
-	"github.com/larderfs/larder/test/s3test"
+	h "github.com/larderfs/larder/test/internal/harness"
+	"github.com/larderfs/larder/test/internal/s3test"
 )
 
 func TestMain(m *testing.M) { h.Main(m) }

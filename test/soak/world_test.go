@@ -15,9 +15,9 @@ import (
 	"testing"
 	"time"
 
-	h "github.com/larderfs/larder/test/harness"
-	"github.com/larderfs/larder/test/mongotest"
-	"github.com/larderfs/larder/test/s3test"
+	h "github.com/larderfs/larder/test/internal/harness"
+	"github.com/larderfs/larder/test/internal/mongotest"
+	"github.com/larderfs/larder/test/internal/s3test"
 )
 
 const (

@@ -15,8 +15,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/larderfs/larder/cache/tree"
-	h "github.com/larderfs/larder/test/harness"
-	"github.com/larderfs/larder/test/s3test"
+	h "github.com/larderfs/larder/test/internal/harness"
+	"github.com/larderfs/larder/test/internal/s3test"
 )
 
 const benchSecret = "benchmark"

@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	h "github.com/larderfs/larder/test/harness"
+	h "github.com/larderfs/larder/test/internal/harness"
 )
 
 func TestPinCoversLaterFilesAndSurvivesARemount(t *testing.T) {

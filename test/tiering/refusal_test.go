@@ -7,8 +7,8 @@ import (
 	"strings"
 	"testing"
 
-	h "github.com/larderfs/larder/test/harness"
-	"github.com/larderfs/larder/test/s3test"
+	h "github.com/larderfs/larder/test/internal/harness"
+	"github.com/larderfs/larder/test/internal/s3test"
 )
 
 const sendingStopped = "sending has stopped"

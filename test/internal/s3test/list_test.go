@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/larderfs/larder/remote"
-	"github.com/larderfs/larder/test/s3test"
+	"github.com/larderfs/larder/test/internal/s3test"
 )
 
 func TestListingOfOverAThousandKeys(t *testing.T) {

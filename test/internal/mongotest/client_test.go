@@ -12,8 +12,8 @@ import (
 	"go.mongodb.org/mongo-driver/v2/bson"
 
 	"github.com/larderfs/larder/internal/mongo"
-	h "github.com/larderfs/larder/test/harness"
-	"github.com/larderfs/larder/test/mongotest"
+	h "github.com/larderfs/larder/test/internal/harness"
+	"github.com/larderfs/larder/test/internal/mongotest"
 )
 
 const documents = 300

@@ -13,7 +13,7 @@ import (
 
 	"github.com/larderfs/larder/internal/hint"
 	"github.com/larderfs/larder/remote"
-	"github.com/larderfs/larder/test/s3test"
+	"github.com/larderfs/larder/test/internal/s3test"
 )
 
 // answering makes a server give each request to a handler.

@@ -11,7 +11,7 @@ import (
 
 	"github.com/larderfs/larder/internal/remotetest"
 	"github.com/larderfs/larder/remote"
-	"github.com/larderfs/larder/test/s3test"
+	"github.com/larderfs/larder/test/internal/s3test"
 )
 
 func must(t *testing.T, err error) {
