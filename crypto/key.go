@@ -4,6 +4,8 @@
 // user's secret. All else derives from it: a [Box] for records, a
 // [FrameCipher] for a pack, a [Hasher] for names that reveal nothing. Opening
 // returns the bytes that were sealed for that very place, or an error.
+//
+// This is the cryptography of the stored format. To store something, use package cache.
 package crypto
 
 import (

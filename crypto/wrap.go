@@ -15,8 +15,11 @@ var errBadWrapping = errors.New("the wrapped key is malformed")
 
 // Cost is the Argon2id work that one guess at a secret takes.
 type Cost struct {
-	Passes    uint8
-	Lanes     uint8
+	// Passes is from 1 to 16.
+	Passes uint8
+	// Lanes is at least 1.
+	Lanes uint8
+	// MemoryKiB is from 8 KiB to 1 GiB.
 	MemoryKiB uint32
 }
 
@@ -37,7 +40,7 @@ const (
 	wrappedSize = wrapSealAt + keySize + BoxOverhead
 )
 
-// Wrap seals the key under a secret, with a fresh salt.
+// Wrap seals the key under a secret, with a fresh salt. The cost must be within its bounds.
 func (k *MasterKey) Wrap(secret []byte, cost Cost) []byte {
 	head := make([]byte, wrapSealAt)
 	head[0], head[1] = cost.Passes, cost.Lanes

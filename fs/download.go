@@ -13,8 +13,9 @@ type Download struct {
 	// Path is where it goes, relative to the mount.
 	Path string `json:"path"`
 	// URL has no credentials and no query.
-	URL       string `json:"url"`
-	DoneBytes int64  `json:"done_bytes"`
+	URL string `json:"url"`
+	// DoneBytes have arrived.
+	DoneBytes int64 `json:"done_bytes"`
 	// TotalBytes is -1 while the server has not told it.
 	TotalBytes int64 `json:"total_bytes"`
 	// Waiting is what holds it up, or empty.

@@ -1,5 +1,7 @@
 // Package fs shows a store as a FUSE filesystem.
 //
+// Call [Open], then [FS.Show] for each source, [FS.Mount], and after the unmount [FS.Close].
+//
 // It speaks go-fuse's raw protocol, with the store's inode numbers as node
 // IDs, so it keeps nothing in memory for a file that is not open. Generated
 // files, from the sources that [FS.Show] adds, have nodes of their own.

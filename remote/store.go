@@ -3,6 +3,9 @@
 // [Open] returns a [Store] that retries, times out and limits itself. Only a
 // definite answer means that an object is absent; any other failure says
 // nothing about what is stored.
+//
+// A cache takes its remote as a URL, and opens it itself. Use this package to check
+// a URL with [Canonical], or to match the errors that a cache passes on.
 package remote
 
 import (
@@ -27,7 +30,9 @@ var (
 
 // Object is an entry of a listing.
 type Object struct {
+	// Name includes its folder.
 	Name string
+	// Size is in bytes.
 	Size int64
 	// Stored is when it was written, by the remote's clock, or zero if that is not known.
 	Stored time.Time
@@ -74,6 +79,7 @@ type Options struct {
 type Request struct {
 	// Kind is "get", "read", "put", "create", "delete" or "list".
 	Kind string
+	// Took is the time of this try alone.
 	Took time.Duration
 	// Failed is false for [ErrNotFound] and [ErrExists], which are answers.
 	Failed bool

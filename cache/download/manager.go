@@ -3,6 +3,8 @@
 // A download shows under [tree.Partial] at its full size, and gets its own name only when it is whole
 // and verified. It goes on after an outage, and after a crash once [Manager.Resume] is called. A read
 // of a part that has not arrived waits for it, and moves it to the front. Removing the file cancels it.
+//
+// Make a [Manager] with [New], and give it a [Request] with [Manager.Start].
 package download
 
 import (

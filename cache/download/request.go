@@ -31,14 +31,18 @@ type Request struct {
 	SHA256 string
 	// Path is relative to the tree's root. Missing folders are made once the file is whole.
 	Path string
+	// User owns the file.
 	User User
 }
 
 // User owns a download, and must be allowed to write where it goes.
 type User struct {
+	// UID and GID are the effective ones.
 	UID, GID uint32
-	Groups   []uint32
-	Umask    uint32
+	// Groups are the user's further groups.
+	Groups []uint32
+	// Umask is taken from the modes of the file and of new folders.
+	Umask uint32
 }
 
 // CheckSource checks all but the path and the user. It sends nothing, and never quotes a secret.

@@ -2,6 +2,9 @@
 //
 // Only the ranges that are read are fetched. What is cached still reads when
 // the source does not answer. An open file is one version, or gives ESTALE.
+//
+// Fill in [Defaults], and give it to [Open]. Read the [Source] through the
+// methods of [view.Source], or show it on a mount with package fs.
 package origin
 
 import (

@@ -28,30 +28,53 @@ const (
 
 // Config describes a source. Start from [Defaults]; docs/pages.md explains each setting.
 type Config struct {
-	Source     string            `toml:"source"`
-	Collection string            `toml:"collection"`
-	Headers    map[string]string `toml:"headers"`
-	Style      string            `toml:"style"`
-	PageParam  string            `toml:"page-param"`
-	SizeParam  string            `toml:"size-param"`
-	FirstPage  *int              `toml:"first-page"`
-	Total      string            `toml:"total"`
-	Items      string            `toml:"items"`
-	Next       string            `toml:"next"`
+	// Source is an HTTP URL, a MongoDB URI, or the path of a JSON or JSON Lines file.
+	Source string `toml:"source"`
+	// Collection is for MongoDB.
+	Collection string `toml:"collection"`
+	// Headers go only to the source's own host.
+	Headers map[string]string `toml:"headers"`
+	// Style is "page", "offset", "link" or "cursor". If it is empty, the first reply tells.
+	Style string `toml:"style"`
+	// PageParam names the parameter for the page, the offset or the cursor.
+	PageParam string `toml:"page-param"`
+	// SizeParam names the parameter for the number of items.
+	SizeParam string `toml:"size-param"`
+	// FirstPage is the number of the source's first page. If it is nil, a probe finds it.
+	FirstPage *int `toml:"first-page"`
+	// Total is "header:NAME" or "body:PATH".
+	Total string `toml:"total"`
+	// Items is the path of the items in a reply. If it is empty, they are the body, or its only array.
+	Items string `toml:"items"`
+	// Next is the path of the next cursor, a token or a URL.
+	Next string `toml:"next"`
 
-	PageSize   int           `toml:"page-size"`
-	Policy     Policy        `toml:"policy"`
-	CachePages int           `toml:"cache-pages"`
-	Threshold  int           `toml:"threshold"`
-	TTL        time.Duration `toml:"ttl"`
-	Retry      time.Duration `toml:"retry"`
+	// PageSize is how many items a page file holds.
+	PageSize int `toml:"page-size"`
+	// Policy says which pages are fetched ahead, and which are kept.
+	Policy Policy `toml:"policy"`
+	// CachePages is how many pages [Forward] and [History] keep beside the current one.
+	CachePages int `toml:"cache-pages"`
+	// Threshold makes [Forward] fetch once no more pages than this are ahead.
+	Threshold int `toml:"threshold"`
+	// TTL is how long what was fetched is trusted. 0 asks at every open.
+	TTL time.Duration `toml:"ttl"`
+	// Retry is the pause after a failed fetch.
+	Retry time.Duration `toml:"retry"`
 
-	ID            string  `toml:"id"`
-	Modified      string  `toml:"modified"`
-	FromParam     string  `toml:"from-param"`
-	FromInclusive bool    `toml:"from-inclusive"`
-	ToParam       string  `toml:"to-param"`
-	MaxChunks     int     `toml:"max-chunks"`
+	// ID is the path of what tells items apart.
+	ID string `toml:"id"`
+	// Modified is the path of an item's time. With ID, it turns range sync on.
+	Modified string `toml:"modified"`
+	// FromParam names the parameter for a lower bound of that time.
+	FromParam string `toml:"from-param"`
+	// FromInclusive says that the source also gives the items at that bound.
+	FromInclusive bool `toml:"from-inclusive"`
+	// ToParam names the parameter for an upper bound, which is inclusive.
+	ToParam string `toml:"to-param"`
+	// MaxChunks is the most ranges that are held.
+	MaxChunks int `toml:"max-chunks"`
+	// MinValidRatio is the share of a range's items that must still be in it, or it is the first to be merged.
 	MinValidRatio float64 `toml:"min-valid-ratio"`
 }
 

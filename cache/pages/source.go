@@ -1,5 +1,8 @@
 // Package pages shows a paged API, a MongoDB collection or a JSON file as a folder:
 // a file for each page, items.jsonl for the whole collection, and info.json.
+//
+// Fill in [Defaults], and give it to [Open]. Read the [Source] through the
+// methods of [view.Source], or show it on a mount with package fs.
 package pages
 
 import (

@@ -25,20 +25,25 @@ type Report struct {
 	// Stale says that those had expired, and the source was unavailable.
 	Stale bool `json:"stale"`
 	// Kept says that the result can be made again from cached answers.
-	Kept      bool    `json:"kept"`
-	Count     int64   `json:"count"`
+	Kept bool `json:"kept"`
+	// Count is how many documents the result has.
+	Count int64 `json:"count"`
+	// ElapsedMS is the time of the run, in milliseconds.
 	ElapsedMS float64 `json:"elapsed_ms"`
-	Evicted   Evicted `json:"evicted"`
+	// Evicted is what went to make room for the answer.
+	Evicted Evicted `json:"evicted"`
 	// Why is the reason for a miss, or for a stale hit.
-	Why   string `json:"why"`
+	Why string `json:"why"`
+	// Error is empty unless the query failed.
 	Error string `json:"error"`
 }
 
 // Evicted is what had to go to make room for an answer.
 type Evicted struct {
 	// Queries are the names of query files.
-	Queries   []string `json:"queries"`
-	Documents int64    `json:"documents"`
+	Queries []string `json:"queries"`
+	// Documents counts those of their answers.
+	Documents int64 `json:"documents"`
 }
 
 // MarshalJSON writes an empty list as one, and not as null.

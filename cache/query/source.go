@@ -3,6 +3,9 @@
 // A [Source] shows each collection of a server, or of a folder of exports, as a folder.
 // Each Q.json that is saved there gets a Q.result.jsonl and a Q.report.json. The source
 // is not asked when cached answers provably hold all that a query needs; in doubt, it is.
+//
+// Fill in [Defaults], and give it to [Open]. Read the [Source] through the
+// methods of [view.Source], or show it on a mount with package fs.
 package query
 
 import (

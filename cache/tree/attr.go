@@ -11,13 +11,17 @@ const permissionBits = 0o7777
 
 // Attr is what stat(2) tells of an inode.
 type Attr struct {
+	// Ino is the inode's number.
 	Ino Ino
 	// Mode holds the file type and the permission bits.
-	Mode            uint32
-	UID, GID        uint32
-	Links, Device   uint32
+	Mode uint32
+	// UID and GID own it.
+	UID, GID uint32
+	// Links counts its names, and Device is a device node's number.
+	Links, Device uint32
+	// Size is its length, and Allocated how many bytes hold data or are reserved.
 	Size, Allocated int64
-	// Atime changes only through [Tree.SetAttr].
+	// Atime changes only through [Tree.SetAttr]. Mtime follows the content, and Ctime any change.
 	Atime, Mtime, Ctime time.Time
 }
 
@@ -63,10 +67,12 @@ func (t *Tree) Parent(folder Ino) (parent Ino, err error) {
 
 // Change lists the attributes to set; nil ones stay.
 type Change struct {
-	// Mode holds permission bits.
+	// Mode holds permission bits, and UID and GID the new owner.
 	Mode, UID, GID *uint32
-	Size           *int64
-	Atime, Mtime   *time.Time
+	// Size cuts a file, or extends it with a hole.
+	Size *int64
+	// Atime and Mtime are stored as given.
+	Atime, Mtime *time.Time
 	// DropPrivileges clears the set-ID bits, as a write or a change of owner does.
 	DropPrivileges bool
 	// Through is the open file that Size is set through, if any. Only its writer may resize a partial file that has one.

@@ -16,6 +16,7 @@ import (
 
 // CheckReport is what [Tree.Check] found.
 type CheckReport struct {
+	// Chunks and Bytes count what was verified.
 	Chunks, Bytes int64
 	// Fetched counts damaged local chunks that the remote mended.
 	Fetched int64

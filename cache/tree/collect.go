@@ -14,8 +14,9 @@ import (
 type CollectReport struct {
 	// Rewritten counts the mostly dead packs whose chunks moved to new ones.
 	Rewritten int64
-	// Deleted counts objects on the remote, and Waiting those that are retired and within their grace period.
+	// Deleted and DeletedBytes count objects on the remote.
 	Deleted, DeletedBytes int64
+	// Waiting and WaitingBytes count those that are retired and within their grace period.
 	Waiting, WaitingBytes int64
 	// Emptied counts old commits.
 	Emptied int64

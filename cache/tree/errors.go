@@ -23,11 +23,16 @@ import (
 
 // Errors to match with [errors.Is].
 var (
+	// ErrWrongSecret means that the secret does not open the store.
 	ErrWrongSecret = crypto.ErrWrongSecret
+	// ErrNewerFormat means that a later version of Larder wrote the store.
 	ErrNewerFormat = header.ErrNewer
-	ErrLocked      = disk.ErrLocked
-	ErrDamaged     = codec.ErrDamaged
-	ErrClosed      = index.ErrClosed
+	// ErrLocked means that the folder is open or mounted elsewhere.
+	ErrLocked = disk.ErrLocked
+	// ErrDamaged means that stored data failed its check.
+	ErrDamaged = codec.ErrDamaged
+	// ErrClosed means that the tree has been closed.
+	ErrClosed = index.ErrClosed
 	// ErrNoCache means that a read-only Open found nothing to open.
 	ErrNoCache = header.ErrAbsent
 	// ErrForeignFolder means that the folder holds other files, and no cache.
@@ -45,8 +50,10 @@ var (
 	ErrRemoteEmpty = archive.ErrEmpty
 	// ErrRemoteForeign means that it holds other files, and no store.
 	ErrRemoteForeign = archive.ErrForeign
-	ErrOtherStore    = archive.ErrOtherStore
-	ErrRolledBack    = errors.New("the remote has been rolled back: it lacks commits that this cache has seen")
+	// ErrOtherStore means that it holds a store with another master key.
+	ErrOtherStore = archive.ErrOtherStore
+	// ErrRolledBack means that it lacks commits that this cache has seen.
+	ErrRolledBack = errors.New("the remote has been rolled back: it lacks commits that this cache has seen")
 	// ErrSecretChanged means that another machine replaced the wrapped key at the same moment.
 	ErrSecretChanged = archive.ErrKeyChanged
 	// ErrNoCreateOnly means that the remote is unsafe for more than one writer; see [Options.SingleWriter].
@@ -55,8 +62,12 @@ var (
 
 // RemoteError is a failure of the remote, or a reason to refuse it. It never passes for
 // an answer about a file: a [syscall.Errno], [fs.ErrNotExist], or [io.EOF] from a dropped connection.
-type RemoteError struct{ Cause error }
+type RemoteError struct {
+	// Cause is what went wrong.
+	Cause error
+}
 
+// Error implements error.
 func (e *RemoteError) Error() string { return "remote: " + e.Cause.Error() }
 
 // Is looks at the cause.
@@ -81,6 +92,7 @@ type TooLargeError struct {
 	Size int64
 }
 
+// Error implements error.
 func (e *TooLargeError) Error() string {
 	return fmt.Sprintf("holding %s takes a limit of %d MiB, and the cache's is %s",
 		humanize.IBytes(uint64(e.Size)), (e.Needed+1<<20-1)>>20, humanize.IBytes(uint64(e.Limit)))
@@ -92,6 +104,7 @@ type FullError struct {
 	Limit, Needed int64
 }
 
+// Error implements error.
 func (e *FullError) Error() string {
 	return fmt.Sprintf("the cache is full: its limit is %s, and it needs at least %d MiB",
 		humanize.IBytes(uint64(e.Limit)), (e.Needed+1<<20-1)>>20)

@@ -13,8 +13,10 @@ const FirstPosition = 16
 
 // Entry is a name in a listing.
 type Entry struct {
+	// Name is one name, with no slash.
 	Name string
-	Ino  Ino
+	// Ino is the inode that it names.
+	Ino Ino
 	// Type is the file type bits of the mode.
 	Type uint32
 	// Position resumes the listing after this entry, whatever changes meanwhile.

@@ -215,7 +215,10 @@ func (t *Tree) clip(r pack.Range) (clipped pack.Range, holds bool, err error) {
 }
 
 // Kept counts the files that [Tree.Evict] left in the cache.
-type Kept struct{ Pinned, Unsent int }
+type Kept struct {
+	// Pinned and Unsent count them by the reason.
+	Pinned, Unsent int
+}
 
 // Evict drops the local copy of a file, or of all files below a folder, from disk and memory.
 func (t *Tree) Evict(ctx context.Context, top Ino) (kept Kept, err error) {

@@ -16,7 +16,8 @@ const (
 // Spec describes a new inode.
 type Spec struct {
 	// Mode holds the file type and the permission bits, as in stat(2).
-	Mode     uint32
+	Mode uint32
+	// UID and GID own it.
 	UID, GID uint32
 	// Device is a device node's number.
 	Device uint32

@@ -7,9 +7,12 @@ import (
 
 // Notice tells of a change that no caller has made: a name in a folder, or else an inode.
 type Notice struct {
+	// Folder is 0 unless a name came or went in it.
 	Folder Ino
-	Name   string
-	Ino    Ino
+	// Name is that name.
+	Name string
+	// Ino, unless 0, is an inode whose attributes or content changed.
+	Ino Ino
 	// Dropped is set if a file's content has changed in place. It must be called once cached
 	// pages are dropped: until then a file that has grown shows its old size, so that the zeros
 	// which fill its last page are not taken for data.

@@ -16,10 +16,13 @@ import (
 
 // UnknownHostError means that no other cache has published under a host name.
 type UnknownHostError struct {
-	Host  string
+	// Host is the name that was given.
+	Host string
+	// Known are the names that others have published under.
 	Known []string
 }
 
+// Error implements error.
 func (e *UnknownHostError) Error() string {
 	if len(e.Known) == 0 {
 		return fmt.Sprintf("no other cache of the host %q, or of any other, has published to the remote", e.Host)

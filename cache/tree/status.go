@@ -19,6 +19,7 @@ const (
 	Cached
 )
 
+// String gives "absent", "partial" or "cached".
 func (s State) String() string { return [...]string{"absent", "partial", "cached"}[s] }
 
 // State tells how much of an inode is held locally.
@@ -38,10 +39,14 @@ func (t *Tree) State(ino Ino) (state State, err error) {
 }
 
 // TierCounts says how many frames a tier had, and how many it had not, since the tree was opened.
-type TierCounts struct{ Hits, Misses int64 }
+type TierCounts struct {
+	// Hits were found in the tier, and Misses were not.
+	Hits, Misses int64
+}
 
 // Status is a snapshot of the store. Sizes are in bytes.
 type Status struct {
+	// MaxSize is the limit in force.
 	MaxSize int64
 	// Used is what the folder takes on disk now.
 	Used int64
@@ -49,7 +54,8 @@ type Status struct {
 	Live int64
 	// Available is about how much incompressible data can still be written without evicting.
 	Available int64
-	Inodes    int64
+	// Inodes counts files, folders and all else.
+	Inodes int64
 	// Evictions counts the files evicted over the store's life, and the clean blocks since it was opened.
 	Evictions int64
 
@@ -65,6 +71,7 @@ type Status struct {
 	// Pinned is the clean data that pins keep local.
 	Pinned int64
 
+	// Memory, Disk and Remote are the tiers.
 	Memory, Disk, Remote TierCounts
 
 	// LastError is the last failure that was not an everyday answer such as ENOENT, or nil.

@@ -1,5 +1,6 @@
 // Package tree is Larder's store as a POSIX tree of inodes: what a filesystem
 // front end is built on. To keep objects by name, use package cache instead.
+// [Open] returns a [Tree], whose inodes are reached from [Root] by [Tree.Lookup].
 //
 // A change of names or attributes survives the process once its call returns,
 // and written bytes do once [File.Flush] or [File.Close] returns. Both survive
@@ -46,11 +47,11 @@ const (
 )
 
 // Tree is an open store.
-//
-// Locks are taken in this order: openFile.order, piece.mu, roomMu, evictMu, the shelves, the
-// index, files.mu, openFile.mu. Making room never waits for a file or the remote,
-// and sending never waits for a file.
 type Tree struct {
+	// Locks are taken in this order: openFile.order, piece.mu, roomMu, evictMu, the shelves, the
+	// index, files.mu, openFile.mu. Making room never waits for a file or the remote,
+	// and sending never waits for a file.
+
 	options  Options
 	log      *slog.Logger
 	folder   disk.Folder
