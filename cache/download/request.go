@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/larderfs/larder/cache/tree"
+	"github.com/larderfs/larder/cache/view"
 	"github.com/larderfs/larder/internal/fetch"
 	"github.com/larderfs/larder/internal/web"
 )
@@ -68,7 +69,7 @@ func (r Request) check() error {
 	switch {
 	case len(r.Path) > maxPath || slices.ContainsFunc(parts, func(part string) bool { return len(part) > tree.MaxName }):
 		return fmt.Errorf("the path is too long: a name takes %d bytes, and a path %d", tree.MaxName, maxPath)
-	case slices.ContainsFunc(parts, isNoName):
+	case slices.ContainsFunc(parts, func(part string) bool { return !view.IsName(part) }):
 		return errors.New("the path is not a plain relative one, such as a/b.iso")
 	case parts[0] == tree.PartialName:
 		return errors.New("a download passes through partial/ by itself; name the place where it should end up")
@@ -76,10 +77,6 @@ func (r Request) check() error {
 		return fmt.Errorf("%s is Larder's own; name a place among your files", parts[0])
 	}
 	return r.CheckSource()
-}
-
-func isNoName(name string) bool {
-	return name == "" || name == "." || name == ".." || strings.Contains(name, "\x00")
 }
 
 // FileName is the last part of a URL's path, unescaped. It is always one name, and never the server's choice.

@@ -81,11 +81,13 @@ const (
 
 func appendCount(b []byte, n int) []byte { return binary.AppendUvarint(b, uint64(n)) }
 
-func appendSized[T string | []byte](b []byte, field T) []byte {
+// AppendSized adds: length varint | bytes.
+func AppendSized[T string | []byte](b []byte, field T) []byte {
 	return append(appendCount(b, len(field)), field...)
 }
 
-func readSized(r *codec.Reader) []byte { return r.Bytes(r.Varint(math.MaxInt32)) }
+// ReadSized reads what [AppendSized] added.
+func ReadSized(r *codec.Reader) []byte { return r.Bytes(r.Varint(math.MaxInt32)) }
 
 // readList stops at the first fault, so that a wrong count costs no memory.
 func readList[T any](r *codec.Reader, read func() T) (list []T) {
@@ -98,14 +100,16 @@ func readList[T any](r *codec.Reader, read func() T) (list []T) {
 	return list
 }
 
-func appendChunk(b []byte, c pack.Chunk) []byte {
-	return appendSized(append(b, c.Sum[:]...), (&Chunk{Chunk: c}).Encode())
+// AppendChunk adds: sum 16 | length varint | the chunk's record.
+func AppendChunk(b []byte, c pack.Chunk) []byte {
+	return AppendSized(append(b, c.Sum[:]...), (&Chunk{Chunk: c}).Encode())
 }
 
-func readChunk(r *codec.Reader) pack.Chunk {
+// ReadChunk reads what [AppendChunk] added.
+func ReadChunk(r *codec.Reader) pack.Chunk {
 	var sum crypto.Sum
 	r.Fill(sum[:])
-	c, err := DecodeChunk(sum, readSized(r))
+	c, err := DecodeChunk(sum, ReadSized(r))
 	r.Require(err == nil)
 	return c.Chunk
 }
@@ -114,11 +118,11 @@ func readChunk(r *codec.Reader) pack.Chunk {
 func (item Item) AppendTo(b []byte) []byte {
 	switch {
 	case item.Node != nil:
-		return appendSized(b, item.Node.appendTo([]byte{itemNode}))
+		return AppendSized(b, item.Node.appendTo([]byte{itemNode}))
 	case item.Moved != nil:
-		return appendSized(b, appendChunk([]byte{itemMoved}, *item.Moved))
+		return AppendSized(b, AppendChunk([]byte{itemMoved}, *item.Moved))
 	}
-	return appendSized(b, item.Gone.Append([]byte{itemGone}))
+	return AppendSized(b, item.Gone.Append([]byte{itemGone}))
 }
 
 // CutItem decodes the first item of a stream, and returns its length: 0 if it has not all arrived.
@@ -134,7 +138,7 @@ func CutItem(stream []byte) (item Item, length int, err error) {
 	case itemNode:
 		item.Node = readNode(&r)
 	case itemMoved:
-		item.Moved = new(readChunk(&r))
+		item.Moved = new(ReadChunk(&r))
 	default:
 		item.Gone = new(readID(&r))
 	}
@@ -151,19 +155,19 @@ func (n *Node) appendTo(b []byte) []byte {
 		b = be.AppendUint32(b, v)
 	}
 	b = appendTimes(be.AppendUint64(b, uint64(n.Size)), n.Atime, n.Mtime, n.Ctime)
-	b = appendCount(appendSized(b, n.Target), len(n.Names))
+	b = appendCount(AppendSized(b, n.Target), len(n.Names))
 	for _, name := range n.Names {
-		b = appendSized(name.Folder.Append(b), name.Name)
+		b = AppendSized(name.Folder.Append(b), name.Name)
 	}
 	b = appendCount(b, len(n.Xattrs))
 	for _, attr := range n.Xattrs {
-		b = appendSized(b, attr.Encode())
+		b = AppendSized(b, attr.Encode())
 	}
 	b = appendCount(b, len(n.Slots))
 	for _, s := range n.Slots {
-		b = appendCount(appendSized(binary.AppendUvarint(b, s.Number), Slot{Extents: s.Extents}.Encode()), len(s.Chunks))
+		b = appendCount(AppendSized(binary.AppendUvarint(b, s.Number), Slot{Extents: s.Extents}.Encode()), len(s.Chunks))
 		for _, c := range s.Chunks {
-			b = appendChunk(b, c)
+			b = AppendChunk(b, c)
 		}
 	}
 	return b
@@ -174,18 +178,18 @@ func readNode(r *codec.Reader) *Node {
 	flags := r.Varint(3)
 	n.Conflict, n.Damaged, n.Stamps = flags&1 != 0, flags&2 != 0, readStamps(r)
 	n.Mode, n.UID, n.GID, n.Device, n.Size = r.Uint32(), r.Uint32(), r.Uint32(), r.Uint32(), r.Size()
-	n.Atime, n.Mtime, n.Ctime, n.Target = readTime(r), readTime(r), readTime(r), string(readSized(r))
-	n.Names = readList(r, func() Name { return Name{readID(r), string(readSized(r))} })
+	n.Atime, n.Mtime, n.Ctime, n.Target = readTime(r), readTime(r), readTime(r), string(ReadSized(r))
+	n.Names = readList(r, func() Name { return Name{readID(r), string(ReadSized(r))} })
 	n.Xattrs = readList(r, func() Xattr {
-		attr, err := DecodeXattr(readSized(r))
+		attr, err := DecodeXattr(ReadSized(r))
 		r.Require(err == nil)
 		return attr
 	})
 	n.Slots = readList(r, func() PlacedSlot {
 		number := r.Varint(math.MaxInt64 / SlotSize)
-		s, err := DecodeSlot(readSized(r))
+		s, err := DecodeSlot(ReadSized(r))
 		r.Require(err == nil)
-		return PlacedSlot{number, s.Extents, readList(r, func() pack.Chunk { return readChunk(r) })}
+		return PlacedSlot{number, s.Extents, readList(r, func() pack.Chunk { return ReadChunk(r) })}
 	})
 	return n
 }

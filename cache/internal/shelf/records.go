@@ -6,7 +6,6 @@ import (
 	"github.com/larderfs/larder/cache/internal/codec"
 	"github.com/larderfs/larder/cache/internal/pack"
 	"github.com/larderfs/larder/cache/internal/record"
-	"github.com/larderfs/larder/crypto"
 )
 
 // entry is an item's record in the index: all that a sweep needs.
@@ -32,7 +31,7 @@ func (e entry) encode() []byte {
 	if e.pinned {
 		b[0] = 1
 	}
-	b = appendChunk(b, e.label)
+	b = record.AppendChunk(b, e.label)
 	for _, r := range e.content {
 		b = binary.BigEndian.AppendUint32(append(b, r.Pack[:]...), uint32(r.Start))
 		b = binary.BigEndian.AppendUint32(b, uint32(r.End))
@@ -42,7 +41,7 @@ func (e entry) encode() []byte {
 
 func decodeEntry(b []byte) (entry, error) {
 	r := codec.NewReader(b)
-	e := entry{pinned: r.Varint(1) == 1, label: readChunk(&r)}
+	e := entry{pinned: r.Varint(1) == 1, label: record.ReadChunk(&r)}
 	for r.More() {
 		var at pack.Range
 		r.Fill(at.Pack[:])
@@ -62,37 +61,20 @@ type label struct {
 
 // encode gives: name's length varint | name | note's length varint | note | chunks.
 func (l label) encode() []byte {
-	b := appendSized(appendSized(nil, []byte(l.name)), l.note)
+	b := record.AppendSized(record.AppendSized(nil, []byte(l.name)), l.note)
 	for _, c := range l.chunks {
-		b = appendChunk(b, c)
+		b = record.AppendChunk(b, c)
 	}
 	return b
 }
 
 func decodeLabel(b []byte) (label, error) {
 	r := codec.NewReader(b)
-	l := label{name: string(readSized(&r)), note: readSized(&r)}
+	l := label{name: string(record.ReadSized(&r)), note: record.ReadSized(&r)}
 	for r.More() {
-		l.chunks = append(l.chunks, readChunk(&r))
+		l.chunks = append(l.chunks, record.ReadChunk(&r))
 	}
 	return l, r.Finish("a shelved item's label")
 }
 
 // appendChunk gives: random name 16 | length varint | the chunk as the chunk table holds it.
-func appendChunk(b []byte, c pack.Chunk) []byte {
-	return appendSized(append(b, c.Sum[:]...), (&record.Chunk{Chunk: c}).Encode())
-}
-
-func readChunk(r *codec.Reader) pack.Chunk {
-	var sum crypto.Sum
-	r.Fill(sum[:])
-	c, err := record.DecodeChunk(sum, readSized(r))
-	r.Require(err == nil)
-	return c.Chunk
-}
-
-func appendSized(b, value []byte) []byte {
-	return append(binary.AppendUvarint(b, uint64(len(value))), value...)
-}
-
-func readSized(r *codec.Reader) []byte { return r.Bytes(r.Varint(pack.MaxChunkSize)) }
