@@ -22,7 +22,7 @@ type Download struct {
 	Waiting string `json:"waiting"`
 }
 
-// Download is [download.Manager.Start] on a mounted store. Downloads stop with the mount, and go on at the next.
+// Download is [download.Manager.Start]. Downloads stop with the mount, and go on at the next.
 func (f *FS) Download(ctx context.Context, r download.Request) (*download.Download, error) {
 	if f.readOnly {
 		return nil, syscall.EROFS
@@ -45,6 +45,9 @@ func (f *FS) listDownloads() []Download {
 // announceDownload leaves pages alone: dropping them would wait for readers, who may be waiting for the download.
 func (f *FS) announceDownload(folder tree.Ino, name string, file tree.Ino) {
 	const attributesOnly = -1
+	if f.server == nil { // before the mount, the kernel knows nothing
+		return
+	}
 	// These fail only for what the kernel does not hold.
 	if folder != 0 {
 		f.server.EntryNotify(uint64(folder), name)
