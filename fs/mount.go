@@ -1,5 +1,7 @@
 // Package fs shows a store as a FUSE filesystem.
 //
+// Call [Open], then [FS.Show] for each source, [FS.Mount], and after the unmount [FS.Close].
+//
 // It speaks go-fuse's raw protocol, with the store's inode numbers as node
 // IDs, so it keeps nothing in memory for a file that is not open. Generated
 // files, from the sources that [FS.Show] adds, have nodes of their own.
@@ -21,10 +23,8 @@ import (
 	"github.com/larderfs/larder/cache/download"
 	"github.com/larderfs/larder/cache/tree"
 	"github.com/larderfs/larder/fs/internal/device"
+	"github.com/larderfs/larder/internal/fusermount"
 )
-
-// Subtype makes the mount's type "fuse.larder".
-const Subtype = "larder"
 
 const maxRequest = 1 << 20
 
@@ -39,7 +39,6 @@ type FS struct {
 	evicted  *notifier
 
 	downloads *download.Manager
-	observer  Observer
 
 	files    handles[*tree.File]
 	listings handles[*tree.Listing]
@@ -51,7 +50,7 @@ type FS struct {
 	reopens      reopens
 }
 
-// Open opens the store in cacheDir. It sets o.Linger, o.OnEvict and o.Watcher itself.
+// Open opens the store in cacheDir. It sets o.Linger, o.OnEvict, o.OnChange and o.Behind itself.
 func Open(cacheDir string, o tree.Options) (*FS, error) {
 	if o.Logger == nil {
 		o.Logger = slog.New(slog.DiscardHandler)
@@ -60,7 +59,7 @@ func Open(cacheDir string, o tree.Options) (*FS, error) {
 		cacheDir: cacheDir, readOnly: o.ReadOnly || o.Salvage, log: o.Logger, started: time.Now(), evicted: newNotifier(),
 	}
 	f.menus = f.newMenus()
-	o.Linger, o.OnEvict, o.Watcher = true, f.evicted.add, f.evicted
+	o.Linger, o.OnEvict, o.OnChange, o.Behind = true, f.evicted.add, f.evicted.addChange, f.evicted.behind
 	var err error
 	if f.tree, err = tree.Open(cacheDir, o); err != nil {
 		return nil, err
@@ -73,11 +72,19 @@ func Open(cacheDir string, o tree.Options) (*FS, error) {
 	return f, nil
 }
 
+// MountOptions configures [FS.Mount].
+type MountOptions struct {
+	// AllowOther lets other users in, as far as modes allow.
+	AllowOther bool
+	// OnOperation is told of each request that a program waited for. It must not block. Without it, nothing is timed.
+	OnOperation func(Operation)
+}
+
 // Mount returns once the mount is usable. The channel closes when it has been
 // unmounted. The mount's source, as the system lists it, is the cache folder.
 // This process must not use the mount itself, or it can deadlock.
-func (f *FS) Mount(dir string, allowOther bool) (unmounted <-chan struct{}, err error) {
-	ended, err := device.Start(dir, f.observed(&rawFS{fuse.NewDefaultRawFileSystem(), f}), f.mountOptions(allowOther))
+func (f *FS) Mount(dir string, o MountOptions) (unmounted <-chan struct{}, err error) {
+	ended, err := device.Start(dir, observed(&rawFS{fuse.NewDefaultRawFileSystem(), f}, o.OnOperation), f.mountOptions(o.AllowOther))
 	if err != nil {
 		return nil, fmt.Errorf("mounting %s: %s", dir, strings.TrimSpace(err.Error()))
 	}
@@ -110,7 +117,7 @@ func (f *FS) mountOptions(allowOther bool) *fuse.MountOptions {
 		options = append(options, "ro")
 	}
 	return &fuse.MountOptions{
-		Name: Subtype, FsName: f.cacheDir, Options: options, AllowOther: allowOther,
+		Name: fusermount.Subtype, FsName: f.cacheDir, Options: options, AllowOther: allowOther,
 		DirectMountFlags: mountFlags(f.readOnly),
 		// Wide, so that requests which wait for the remote leave room for those that do not.
 		MaxWrite: maxRequest, MaxBackground: 1024, MaxInflightRequestBytes: 96 * maxRequest,

@@ -8,7 +8,7 @@ import (
 	"regexp"
 	"testing"
 
-	h "github.com/larderfs/larder/test/harness"
+	h "github.com/larderfs/larder/test/internal/harness"
 )
 
 var colour = regexp.MustCompile(`\x1b\[[0-9;]*m`)

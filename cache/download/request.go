@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/larderfs/larder/cache/tree"
+	"github.com/larderfs/larder/cache/view"
 	"github.com/larderfs/larder/internal/fetch"
 	"github.com/larderfs/larder/internal/web"
 )
@@ -31,14 +32,18 @@ type Request struct {
 	SHA256 string
 	// Path is relative to the tree's root. Missing folders are made once the file is whole.
 	Path string
+	// User owns the file.
 	User User
 }
 
 // User owns a download, and must be allowed to write where it goes.
 type User struct {
+	// UID and GID are the effective ones.
 	UID, GID uint32
-	Groups   []uint32
-	Umask    uint32
+	// Groups are the user's further groups.
+	Groups []uint32
+	// Umask is taken from the modes of the file and of new folders.
+	Umask uint32
 }
 
 // CheckSource checks all but the path and the user. It sends nothing, and never quotes a secret.
@@ -64,7 +69,7 @@ func (r Request) check() error {
 	switch {
 	case len(r.Path) > maxPath || slices.ContainsFunc(parts, func(part string) bool { return len(part) > tree.MaxName }):
 		return fmt.Errorf("the path is too long: a name takes %d bytes, and a path %d", tree.MaxName, maxPath)
-	case slices.ContainsFunc(parts, isNoName):
+	case slices.ContainsFunc(parts, func(part string) bool { return !view.IsName(part) }):
 		return errors.New("the path is not a plain relative one, such as a/b.iso")
 	case parts[0] == tree.PartialName:
 		return errors.New("a download passes through partial/ by itself; name the place where it should end up")
@@ -72,10 +77,6 @@ func (r Request) check() error {
 		return fmt.Errorf("%s is Larder's own; name a place among your files", parts[0])
 	}
 	return r.CheckSource()
-}
-
-func isNoName(name string) bool {
-	return name == "" || name == "." || name == ".." || strings.Contains(name, "\x00")
 }
 
 // FileName is the last part of a URL's path, unescaped. It is always one name, and never the server's choice.

@@ -2,8 +2,6 @@ package download
 
 import (
 	"context"
-	"crypto/sha256"
-	"encoding/hex"
 	"errors"
 	"fmt"
 	"io"
@@ -13,6 +11,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/larderfs/larder/cache/internal/inner"
 	"github.com/larderfs/larder/cache/tree"
 	"github.com/larderfs/larder/internal/fetch"
 )
@@ -28,7 +27,7 @@ type transfer struct {
 	*Manager
 	download *Download
 	object   fetch.Object
-	file     *tree.Arrival
+	file     inner.Arrival[tree.Ino, tree.Range]
 	// discarded says that it was not the user who removed the file.
 	discarded atomic.Bool
 	// wake asks for a new look at what to fetch.
@@ -60,7 +59,7 @@ func (d *Download) newTransfer(o fetch.Object) *transfer {
 func (t *transfer) resume(ino tree.Ino) (err error) {
 	t.mu.Lock() // readers wait until it is known what is there
 	defer t.mu.Unlock()
-	if t.file, err = t.tree.ResumeArrival(ino, t.await); err != nil {
+	if t.file, err = t.arrivals.ResumeArrival(ino, t.await); err != nil {
 		return err
 	}
 	attr, statErr := t.tree.Stat(ino)
@@ -151,7 +150,7 @@ func (t *transfer) nudge() {
 	}
 }
 
-// await is the file's [tree.Await]. It waits for as long as the download moves.
+// await is the file's [inner.Await]. It waits for as long as the download moves.
 func (t *transfer) await(ctx context.Context, offset, length int64) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -211,33 +210,6 @@ func (t *transfer) load(ctx context.Context, dst []byte, offset int64) error {
 	})
 }
 
-func (t *transfer) fetchAndVerify(ctx context.Context) error {
-	want := t.download.request.SHA256
-	if want == "" {
-		if err := t.fetch(ctx); err != nil {
-			return err
-		}
-		return t.confirm(ctx)
-	}
-	ctx, cancel := context.WithCancelCause(ctx)
-	defer cancel(nil)
-	var got string
-	var hasher sync.WaitGroup
-	hasher.Go(func() {
-		var err error
-		if got, err = t.hash(ctx); err != nil {
-			cancel(err)
-		}
-	})
-	if err := t.fetch(ctx); err != nil {
-		cancel(err)
-	}
-	if hasher.Wait(); ctx.Err() == nil && got != want {
-		return fmt.Errorf("%w: the file's is %s, not %s; check the URL and the sum", ErrWrongSum, got, want)
-	}
-	return context.Cause(ctx)
-}
-
 func (t *transfer) fetch(ctx context.Context) error {
 	if t.object.Ranges {
 		if err := newConnections(t).run(ctx); !errors.Is(err, errNoRanges) {
@@ -245,34 +217,4 @@ func (t *transfer) fetch(ctx context.Context) error {
 		}
 	}
 	return t.stream(ctx)
-}
-
-// hash follows the download, so that a file larger than the cache is read before it is evicted.
-func (t *transfer) hash(ctx context.Context) (string, error) {
-	sum, block := sha256.New(), make([]byte, mib)
-	for offset := int64(0); ; offset += mib {
-		length, err := t.awaitBlock(ctx, offset)
-		if err != nil || length == 0 {
-			return hex.EncodeToString(sum.Sum(nil)), err
-		}
-		if err := t.load(ctx, block[:length], offset); err != nil {
-			return "", err
-		}
-		sum.Write(block[:length])
-	}
-}
-
-// awaitBlock waits for a MiB without hurrying it, and returns how much of it the file has.
-func (t *transfer) awaitBlock(ctx context.Context, offset int64) (int64, error) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	for t.lacks(&tree.Range{Start: offset, End: offset + mib}) {
-		if err := t.waitForChange(ctx, nil); err != nil {
-			return 0, err
-		}
-	}
-	if t.size == fetch.UnknownSize {
-		return mib, nil
-	}
-	return min(max(t.size-offset, 0), mib), nil
 }

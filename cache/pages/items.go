@@ -1,17 +1,15 @@
 package pages
 
 import (
-	"bufio"
 	"context"
 	"errors"
 	"fmt"
-	"hash/maphash"
-	"io"
 	"syscall"
 	"time"
 
-	"github.com/larderfs/larder/cache/rangle"
-	"github.com/larderfs/larder/cache/tree"
+	"github.com/larderfs/larder/cache/internal/inner"
+	"github.com/larderfs/larder/cache/internal/mirror"
+	"github.com/larderfs/larder/cache/internal/viewfile"
 	"github.com/larderfs/larder/cache/view"
 	"github.com/larderfs/larder/internal/paged"
 )
@@ -25,13 +23,13 @@ type itemsState struct {
 
 var errNoRoom = fmt.Errorf("the collection is too large to keep, so it is streamed; raise --max-size: %w", syscall.ENOSPC)
 
-func itemsInfo(item tree.Item, state rangle.State) view.Info {
+func itemsInfo(item inner.Item, state mirror.State) view.Info {
 	return view.Info{Name: itemsName, Size: item.Size, Modified: state.Changed, Version: state.Version}
 }
 
-func (s *Source) keptItems() (item tree.Item, state rangle.State, err error) {
+func (s *Source) keptItems() (item inner.Item, state mirror.State, err error) {
 	if item, err = s.shelf.Stat(s.mirror.Key); err == nil {
-		state, err = rangle.StateOf(item)
+		state, err = mirror.StateOf(item)
 	}
 	return item, state, err
 }
@@ -71,8 +69,8 @@ func (s *Source) openKeptItems() view.File {
 	if err != nil {
 		return nil
 	}
-	state, _ := rangle.StateOf(r.Item()) // with no version, it is read past the kernel's cache
-	return view.Kept(itemsInfo(r.Item(), state), r)
+	state, _ := mirror.StateOf(r.Item()) // with no version, it is read past the kernel's cache
+	return viewfile.Kept(itemsInfo(r.Item(), state), r)
 }
 
 // syncItems returns once a sync has worked that began within the TTL.
@@ -140,137 +138,4 @@ func (s *Source) deleteItems() (err error) {
 		err = errors.Join(err, s.shelf.Delete(key))
 	}
 	return err
-}
-
-// A sync that has fetched this many items waits out a failure, and does not start again.
-const itemsWorthAPause = 5000
-
-// collection is the source as one sync sees it.
-type collection struct {
-	*Source
-	job      *job
-	filtered bool
-	items    int
-	// failure is the last that was the source's.
-	failure error
-}
-
-func jsonOf(t *rangle.Time) string {
-	if t == nil {
-		return ""
-	}
-	return t.JSON()
-}
-
-func (c *collection) Filters() bool   { return c.remote.Filters() }
-func (c *collection) Requests() int64 { return c.remote.Requests() }
-
-func (c *collection) Count(ctx context.Context, until *rangle.Time) (int, error) {
-	count, err := c.remote.Count(ctx, jsonOf(until))
-	for err != nil && c.items >= itemsWorthAPause && ctx.Err() == nil && !paged.Final(err) && c.pause(c.job, err) == nil {
-		count, err = c.remote.Count(ctx, jsonOf(until))
-	}
-	c.failure = err
-	return count, err
-}
-
-func (c *collection) Scan(ctx context.Context, after, until *rangle.Time, got func(string) error) error {
-	var refused error
-	asked, answered := time.Now(), false
-	c.filtered = c.filtered || after != nil
-	scan := paged.Scan{From: jsonOf(after), To: jsonOf(until), Pause: func(err error) error {
-		err = c.pause(c.job, err)
-		asked, answered = time.Now(), false
-		return err
-	}}
-	err := c.remote.Scan(ctx, scan, func(item string) error {
-		if !answered {
-			c.mu.Lock()
-			c.reached(asked)
-			answered = true
-			c.mu.Unlock()
-		}
-		c.items++
-		refused = got(item)
-		return refused
-	})
-	switch {
-	case errors.Is(err, paged.ErrShifted):
-		return fmt.Errorf("%w: %w", rangle.ErrShifted, err)
-	case refused == nil:
-		c.failure = err
-	}
-	return err
-}
-
-// streamItems gives a collection that is too large to keep, straight from the source.
-func (s *Source) streamItems() (view.File, error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.ctx.Err() != nil {
-		return nil, errClosed
-	} else if s.down {
-		return nil, s.lastError
-	}
-	ctx, cancel := context.WithCancel(s.ctx)
-	r, w := io.Pipe()
-	context.AfterFunc(ctx, func() { w.CloseWithError(errClosed) })
-	s.work.Go(func() {
-		defer cancel()
-		err := s.writeItems(ctx, w)
-		if err != nil && ctx.Err() == nil {
-			err = s.streamFailed(err)
-		}
-		w.CloseWithError(err)
-	})
-	return view.Stream(view.Info{Name: itemsName}, stream{r, cancel}), nil
-}
-
-type stream struct {
-	io.Reader
-	cancel func()
-}
-
-func (s stream) Close() error {
-	s.cancel()
-	return nil
-}
-
-// streamFailed shows a failure in info.json, and leaves a count to find out when the source is back.
-func (s *Source) streamFailed(err error) error {
-	if errors.Is(err, paged.ErrShifted) {
-		err = ownError{err}
-	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	j := &job{kind: countJob, run: s.count}
-	s.remove(func(other *job) bool { return other.kind == countJob && !other.running })
-	s.all = append(s.all, j)
-	s.failed(j, err)
-	return j.err
-}
-
-// writeItems leaves out the items whose id has come before, for as many as memory allows.
-func (s *Source) writeItems(ctx context.Context, w io.Writer) error {
-	const bytesPerID = 40
-	out, seen := bufio.NewWriterSize(w, 64<<10), map[[2]uint64]struct{}{}
-	seeds := [2]maphash.Seed{maphash.MakeSeed(), maphash.MakeSeed()}
-	err := s.remote.Scan(ctx, paged.Scan{}, func(item string) error {
-		if path := s.mirror.ID; path != "" {
-			id := paged.Field(item, path)
-			sum := [2]uint64{maphash.String(seeds[0], id), maphash.String(seeds[1], id)}
-			if _, again := seen[sum]; again && id != "" {
-				return nil
-			}
-			if int64(len(seen)) < s.mirror.Memory/bytesPerID {
-				seen[sum] = struct{}{}
-			}
-		}
-		_, _ = out.WriteString(item) // the next write repeats a failure
-		return out.WriteByte('\n')
-	})
-	if err != nil {
-		return err
-	}
-	return out.Flush()
 }

@@ -1,5 +1,8 @@
 // Package pages shows a paged API, a MongoDB collection or a JSON file as a folder:
 // a file for each page, items.jsonl for the whole collection, and info.json.
+//
+// Fill in [Defaults], and give it to [Open]. Read the [Source] through the
+// methods of [view.Source], or show it on a mount with package fs.
 package pages
 
 import (
@@ -12,7 +15,8 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/larderfs/larder/cache/rangle"
+	"github.com/larderfs/larder/cache/internal/inner"
+	"github.com/larderfs/larder/cache/internal/mirror"
 	"github.com/larderfs/larder/cache/tree"
 	"github.com/larderfs/larder/cache/view"
 	"github.com/larderfs/larder/internal/paged"
@@ -29,9 +33,9 @@ type Source struct {
 	name   string
 	config Config
 	tree   *tree.Tree
-	shelf  *tree.Shelf
+	shelf  *inner.Shelf
 	remote paged.Source
-	mirror *rangle.Mirror
+	mirror *mirror.Mirror
 	// pagePrefix starts the keys of the pages and of the list's state.
 	pagePrefix string
 
@@ -64,7 +68,7 @@ func Open(t *tree.Tree, name string, c Config) (*Source, error) {
 	if err := c.Check(); err != nil {
 		return nil, err
 	}
-	s := &Source{name: name, config: c, tree: t, shelf: t.Shelf("pages/" + name), changed: make(chan struct{})}
+	s := &Source{name: name, config: c, tree: t, shelf: inner.Of(t).Shelf("pages/" + name), changed: make(chan struct{})}
 	s.store, s.reader = newStore(), newReader(c)
 	var itemsPrefix string
 	s.pagePrefix, itemsPrefix = c.keyPrefixes()
@@ -76,9 +80,9 @@ func Open(t *tree.Tree, name string, c Config) (*Source, error) {
 	if s.remote, err = paged.Open(options); err != nil {
 		return nil, err
 	}
-	s.mirror = &rangle.Mirror{
+	s.mirror = &mirror.Mirror{
 		Shelf: s.shelf, Key: itemsPrefix + itemsName, ID: c.idPath(), Modified: c.Modified, FromInclusive: c.FromInclusive,
-		Options: rangle.Options{MaxChunks: c.MaxChunks, MinValidRatio: c.MinValidRatio}, Memory: t.Memory() / 16,
+		Options: mirror.Options{MaxChunks: c.MaxChunks, MinValidRatio: c.MinValidRatio}, Memory: inner.Of(t).Memory() / 16,
 	}
 	s.ctx, s.stop = context.WithCancel(context.Background())
 	return s, nil
@@ -149,7 +153,7 @@ func (s *Source) List(ctx context.Context, path string) ([]view.Info, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	const bytesPerEntry = 256
-	count := min(s.listed(), max(int(s.tree.Memory()/bytesPerEntry), 100_000))
+	count := min(s.listed(), max(int(inner.Of(s.tree).Memory()/bytesPerEntry), 100_000))
 	entries := make([]view.Info, 0, count+2)
 	for page := 1; page <= count; page++ {
 		entries = append(entries, s.copies[page].info(pageName(page)))

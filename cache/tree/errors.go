@@ -1,14 +1,11 @@
 package tree
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
-	"sync"
 	"syscall"
-	"time"
 
 	"github.com/dustin/go-humanize"
 
@@ -23,11 +20,16 @@ import (
 
 // Errors to match with [errors.Is].
 var (
+	// ErrWrongSecret means that the secret does not open the store.
 	ErrWrongSecret = crypto.ErrWrongSecret
+	// ErrNewerFormat means that a later version of Larder wrote the store.
 	ErrNewerFormat = header.ErrNewer
-	ErrLocked      = disk.ErrLocked
-	ErrDamaged     = codec.ErrDamaged
-	ErrClosed      = index.ErrClosed
+	// ErrLocked means that the folder is open or mounted elsewhere.
+	ErrLocked = disk.ErrLocked
+	// ErrDamaged means that stored data failed its check.
+	ErrDamaged = codec.ErrDamaged
+	// ErrClosed means that the tree has been closed.
+	ErrClosed = index.ErrClosed
 	// ErrNoCache means that a read-only Open found nothing to open.
 	ErrNoCache = header.ErrAbsent
 	// ErrForeignFolder means that the folder holds other files, and no cache.
@@ -45,8 +47,10 @@ var (
 	ErrRemoteEmpty = archive.ErrEmpty
 	// ErrRemoteForeign means that it holds other files, and no store.
 	ErrRemoteForeign = archive.ErrForeign
-	ErrOtherStore    = archive.ErrOtherStore
-	ErrRolledBack    = errors.New("the remote has been rolled back: it lacks commits that this cache has seen")
+	// ErrOtherStore means that it holds a store with another master key.
+	ErrOtherStore = archive.ErrOtherStore
+	// ErrRolledBack means that it lacks commits that this cache has seen.
+	ErrRolledBack = errors.New("the remote has been rolled back: it lacks commits that this cache has seen")
 	// ErrSecretChanged means that another machine replaced the wrapped key at the same moment.
 	ErrSecretChanged = archive.ErrKeyChanged
 	// ErrNoCreateOnly means that the remote is unsafe for more than one writer; see [Options.SingleWriter].
@@ -55,8 +59,12 @@ var (
 
 // RemoteError is a failure of the remote, or a reason to refuse it. It never passes for
 // an answer about a file: a [syscall.Errno], [fs.ErrNotExist], or [io.EOF] from a dropped connection.
-type RemoteError struct{ Cause error }
+type RemoteError struct {
+	// Cause is what went wrong.
+	Cause error
+}
 
+// Error implements error.
 func (e *RemoteError) Error() string { return "remote: " + e.Cause.Error() }
 
 // Is looks at the cause.
@@ -81,6 +89,7 @@ type TooLargeError struct {
 	Size int64
 }
 
+// Error implements error.
 func (e *TooLargeError) Error() string {
 	return fmt.Sprintf("holding %s takes a limit of %d MiB, and the cache's is %s",
 		humanize.IBytes(uint64(e.Size)), (e.Needed+1<<20-1)>>20, humanize.IBytes(uint64(e.Limit)))
@@ -92,6 +101,7 @@ type FullError struct {
 	Limit, Needed int64
 }
 
+// Error implements error.
 func (e *FullError) Error() string {
 	return fmt.Sprintf("the cache is full: its limit is %s, and it needs at least %d MiB",
 		humanize.IBytes(uint64(e.Limit)), (e.Needed+1<<20-1)>>20)
@@ -105,89 +115,3 @@ type diskFullError struct{}
 
 func (diskFullError) Error() string   { return disk.ErrFull.Error() }
 func (diskFullError) Unwrap() []error { return []error{syscall.ENOSPC, disk.ErrFull} }
-
-// problems remembers the last failure. Its text may name a path, so it stays in memory.
-type problems struct {
-	mu     sync.Mutex
-	last   error
-	logged map[string]time.Time
-}
-
-// note readies an error for a caller, and reports it unless it is an everyday answer.
-func (t *Tree) note(err error) error {
-	if _, everyday := err.(syscall.Errno); everyday || err == nil { //nolint:errorlint // only a bare errno is everyday
-		return err
-	}
-	switch {
-	case errors.Is(err, context.Canceled), errors.Is(err, context.DeadlineExceeded) && !isRemote(err):
-		return err
-	case errors.Is(err, index.ErrReadOnly):
-		return syscall.EROFS
-	case errors.Is(err, disk.ErrFull):
-		err = diskFullError{}
-	}
-	t.report(err)
-	return err
-}
-
-// Mention makes a failure of the caller's own the last error in [Tree.Status]. It is not logged.
-func (t *Tree) Mention(err error) {
-	t.problems.mu.Lock()
-	defer t.problems.mu.Unlock()
-	t.problems.last = err
-}
-
-func (t *Tree) report(err error) {
-	if err == nil || errors.Is(err, ErrClosed) || errors.Is(err, context.Canceled) {
-		return
-	}
-	kind := kindOf(err)
-	p := &t.problems
-	p.mu.Lock()
-	p.last = err
-	fresh := time.Since(p.logged[kind]) > time.Minute
-	if fresh {
-		p.logged[kind] = time.Now()
-	}
-	p.mu.Unlock()
-	switch {
-	case fresh && (kind == kindFull || kind == kindOffline):
-		t.log.Info(kind)
-	case fresh:
-		t.log.Error(kind)
-	}
-}
-
-// These two are part of everyday life.
-const (
-	kindFull    = "the cache is full"
-	kindOffline = "the remote is offline"
-)
-
-func isRemote(err error) bool {
-	_, is := errors.AsType[*RemoteError](err)
-	return is
-}
-
-// kindOf describes an error in words that are safe to write to the log.
-func kindOf(err error) string {
-	_, noRoom := errors.AsType[*index.NoRoomError](err)
-	switch {
-	case errors.Is(err, disk.ErrFull):
-		return disk.ErrFull.Error()
-	case noRoom, errors.Is(err, syscall.ENOSPC):
-		return kindFull
-	case errors.Is(err, ErrDamaged):
-		return "stored data is damaged"
-	case isFinal(err):
-		return "sending has stopped: the remote is not as this cache left it"
-	case isRemote(err):
-		return kindOffline
-	}
-	if host, ok := errors.AsType[*disk.Error](err); ok {
-		if errno, ok := errors.AsType[syscall.Errno](host.Cause); ok {
-			return "the disk failed: " + errno.Error()
-		}
-	}
-	return "an operation failed"
-}

@@ -8,7 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	h "github.com/larderfs/larder/test/harness"
+	h "github.com/larderfs/larder/test/internal/harness"
 )
 
 // With a ttl of 0s every copy has expired, whatever the date. The sources are unavailable, so it is served all the same.

@@ -11,8 +11,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/larderfs/larder/internal/hint"
 	"github.com/larderfs/larder/remote"
-	"github.com/larderfs/larder/test/s3test"
+	"github.com/larderfs/larder/test/internal/s3test"
 )
 
 // answering makes a server give each request to a handler.
@@ -50,7 +51,7 @@ func TestNothingIsLostToFailuresAndLostReplies(t *testing.T) {
 func TestRetryAfterIsHonoured(t *testing.T) {
 	server, store := start(t, s3test.Faults{FailShare: 1, RetryAfter: "1"})
 	began := time.Now()
-	if err := store.Put(remote.Once(t.Context()), "a", nil); err == nil {
+	if err := store.Put(hint.Once(t.Context()), "a", nil); err == nil {
 		t.Fatal("Put succeeded")
 	}
 	server.SetFaults(s3test.Faults{})
@@ -118,7 +119,7 @@ func TestBrokenRepliesAreErrorsAndNotAbsence(t *testing.T) {
 		"proxy's 404":   "HTTP/1.1 404 Not Found\nContent-Length: 0\n\n",
 	} {
 		_, store := start(t, rawReply(reply))
-		ctx := remote.Once(t.Context())
+		ctx := hint.Once(t.Context())
 		_, getErr := store.Get(ctx, "a")
 		_, readErr := store.ReadAt(ctx, "a", make([]byte, 8), 2)
 		_, listErr := store.List(ctx, "a", "")
@@ -132,7 +133,7 @@ func TestBrokenRepliesAreErrorsAndNotAbsence(t *testing.T) {
 
 func TestARangesUnitMayHaveCapitals(t *testing.T) {
 	_, store := start(t, rawReply("HTTP/1.1 206 OK\nETag: x\nContent-Range: Bytes 2-4/10\nContent-Length: 3\n\n234"))
-	_, err := store.ReadAt(remote.Once(t.Context()), "a", make([]byte, 3), 2)
+	_, err := store.ReadAt(hint.Once(t.Context()), "a", make([]byte, 3), 2)
 	must(t, err)
 }
 
@@ -140,7 +141,7 @@ func TestAStoresOwnErrorCodeIsShown(t *testing.T) {
 	_, store := start(t, s3test.Faults{Intercept: func(w http.ResponseWriter, _ *http.Request, _ http.Handler) {
 		s3test.WriteError(w, http.StatusInsufficientStorage, "XMinioStorageFull", "No room")
 	}})
-	if err := store.Put(remote.Once(t.Context()), "a", nil); err == nil || !strings.Contains(err.Error(), "507 XMinioStorageFull") {
+	if err := store.Put(hint.Once(t.Context()), "a", nil); err == nil || !strings.Contains(err.Error(), "507 XMinioStorageFull") {
 		t.Errorf("got %v", err)
 	}
 }
