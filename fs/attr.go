@@ -36,6 +36,9 @@ func fillAttr(out *fuse.Attr, a tree.Attr) {
 		Blocks: uint64(a.Allocated+511) / 512, Blksize: preferredIO, Owner: fuse.Owner{Uid: a.UID, Gid: a.GID},
 	}
 	out.SetTimes(&a.Atime, &a.Mtime, &a.Ctime)
+	if a.Size == 0 && a.Mode&syscall.S_IFMT == syscall.S_IFREG { // it is about to be filled, and each write is a round trip
+		out.Blksize = maxRequest
+	}
 	if a.Ino == tree.Root {
 		out.Nlink += uint32(len(reservedFolders)) - 1 // the store counts queries/
 	}
