@@ -29,11 +29,11 @@ func mountFlags(readOnly bool) uintptr {
 
 func hostStatus(errno unix.Errno) fuse.Status { return fuse.Status(errno) }
 
-// widenReadAhead lets the kernel ask for whole chunks. Only root may; others get its default.
+// widenReadAhead lets the kernel ask for two whole chunks at once, which two cores then open. Only root may; others get its default.
 func widenReadAhead(dir string) {
 	var stat unix.Statx_t
 	if unix.Statx(unix.AT_FDCWD, dir, unix.AT_STATX_DONT_SYNC, 0, &stat) == nil {
 		setting := fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", stat.Dev_major, stat.Dev_minor)
-		_ = os.WriteFile(setting, []byte(strconv.Itoa(maxRequest>>10)), 0)
+		_ = os.WriteFile(setting, []byte(strconv.Itoa(2*maxRequest>>10)), 0)
 	}
 }

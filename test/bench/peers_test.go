@@ -1,6 +1,7 @@
 package bench
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -63,7 +64,8 @@ func (c contender) title() string {
 	if err != nil {
 		return ""
 	}
-	return c.name + " " + string(regexp.MustCompile(`\d+\.\d+(\.\d+)?(-\w+)?`).Find(output))
+	own, _, _ := strings.Cut(string(output), ";") // gocryptfs goes on to its libraries' versions
+	return c.name + " " + cmp.Or(regexp.MustCompile(`\d+\.\d+(\.\d+)?`).FindString(own), "of unknown version")
 }
 
 func createLarder(m *h.Mount, server *s3test.Server) volume {
@@ -168,7 +170,7 @@ func createFloor(m *h.Mount, _ *s3test.Server) volume {
 		h.Check(m.T, err)
 		go server.Serve()
 		h.Check(m.T, server.WaitMount())
-		shell(m, "echo 1024 2>/dev/null >/sys/class/bdi/$(mountpoint -d mnt)/read_ahead_kb || true") // as Larder does, for root
+		shell(m, "echo 2048 2>/dev/null >/sys/class/bdi/$(mountpoint -d mnt)/read_ahead_kb || true") // as Larder does, for root
 	}
 	return volume{mount: mount, unmount: func() { h.Check(m.T, server.Unmount()) }, send: func() {}}
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 
 	"github.com/minio/minlz"
 
@@ -143,9 +144,19 @@ func (s *Store) withFrames(c *Chunk, first, end int, use func(*frameReader) erro
 	return use(&frameReader{chunk: c, cipher: cipher, sealed: sealed.B, offset: at.Start, frame: first})
 }
 
+// So much at a time stays in a core's cache between reading and opening it.
+const readStride = 16 * FrameSize
+
 // ReadFrames verifies the frames from first on into dst, whose length must be their plain size.
 func (s *Store) ReadFrames(c *Chunk, first int, dst []byte) error {
-	return s.withFrames(c, first, first+FrameCount(len(dst)), func(r *frameReader) error { return r.expandInto(dst) })
+	for part := range slices.Chunk(dst, readStride) {
+		end := first + FrameCount(len(part))
+		if err := s.withFrames(c, first, end, func(r *frameReader) error { return r.expandInto(part) }); err != nil {
+			return err
+		}
+		first = end
+	}
+	return nil
 }
 
 // OpenFrames is ReadFrames for sealed bytes from elsewhere, which it overwrites.
