@@ -128,6 +128,7 @@ func writePieces(ctx context.Context, file *os.File, data *loan) error {
 		done += n
 	}
 	m.draining(int64(data.size), slowestSyncRate)
+	defer dropPages(file)
 	return file.Sync()
 }
 
