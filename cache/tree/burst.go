@@ -34,6 +34,12 @@ func (b *burst) add(bytes int64, now time.Time) {
 	b.bytes += bytes
 }
 
+func (b *burst) end() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.began = time.Time{}
+}
+
 // holdsUploads says whether a burst is under way, young, and smaller than a limit.
 func (b *burst) holdsUploads(limit int64, now time.Time) bool {
 	b.mu.Lock()
@@ -45,6 +51,6 @@ func (b *burst) holdsUploads(limit int64, now time.Time) bool {
 func (t *Tree) yieldToWriters() {
 	u := t.uplink
 	for t.ctx.Err() == nil && u.waiting.Load() == 0 && u.burst.holdsUploads(t.plan.Capacity()/4, time.Now()) {
-		time.Sleep(burstGap / 4)
+		time.Sleep(burstGap / 10)
 	}
 }

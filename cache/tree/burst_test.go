@@ -28,5 +28,8 @@ func TestUploadsYieldOnlyToAShortFastBurst(t *testing.T) {
 		if got := b.holdsUploads(limit, now.Add(c.pause)); got != c.want {
 			t.Errorf("%s: holds uploads = %v, want %v", name, got, c.want)
 		}
+		if b.end(); b.holdsUploads(limit, now) {
+			t.Errorf("%s: holds uploads after its end", name)
+		}
 	}
 }

@@ -151,8 +151,10 @@ func (o Options) openRemote(url string) (remote.Store, error) {
 func (o Options) untouched(id identity) bool { return o.Salvage || (o.ReadOnly && id.store == nil) }
 
 // The last eighth of Memory is for changes that wait for a fold, and passing buffers.
-func (o Options) tierMemory() int64  { return o.Memory * 3 / 8 }
+func (o Options) tierMemory() int64  { return o.Memory * 5 / 16 }
 func (o Options) writeMemory() int64 { return o.Memory / 4 }
 func (o Options) fetchMemory() int64 { return min(o.Memory/8, 64<<20) }
 
-func (o Options) parallelUploads(packSize int64) int { return int(min(max(o.Memory/8/packSize, 1), 8)) }
+func (o Options) parallelUploads(packSize int64) int {
+	return int(min(max((o.Memory*3/16+packSize/2)/packSize, 1), 8))
+}

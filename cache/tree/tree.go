@@ -117,6 +117,9 @@ func (t *Tree) Sync() error {
 	if t.untouched() {
 		return nil
 	}
+	if t.uplink != nil { // uploads can use the cores while this waits for the disk
+		t.uplink.burst.end()
+	}
 	t.report(t.shelves.Sync()) // for the sake of pins; a failure loses none of the user's own
 	return t.note(errors.Join(t.flushAll(), t.saveUses(), t.index.Sync()))
 }
