@@ -181,8 +181,8 @@ func (o *openFile) read(ctx context.Context, from, to int, got func(string) erro
 	}
 	s, err := o.splitFrom(o.marks[from/itemsPerMark])
 	for at := from - from%itemsPerMark; err == nil && at < to; at++ {
-		if c, _ := s.peek(); c == ',' {
-			s.skip(1)
+		if err := s.skipComma(); err != nil {
+			return err
 		}
 		var item string
 		if item, err = s.value(); err == nil && at >= from {

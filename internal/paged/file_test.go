@@ -54,7 +54,9 @@ func TestAFileReadsTheSameHoweverItIsSaved(t *testing.T) {
 	}
 	array := "[" + strings.Join(items, ",") + "]"
 	pretty := strings.NewReplacer(`{"z"`, "\n  {\n    \"z\"", `,"a":`, ",\n    \"a\": ").Replace(array)
+	noted := strings.NewReplacer(`{"z"`, "/* [\" */ { // }\n\"z\"", `1.10]`, "1.10, # ]\n]", `>"}`, `>",}`).Replace(strings.Join(items, ",\n"))
 	shapes := map[string]string{
+		"noted.json": "// [\n{\"cards\" /**/ : [" + noted + ", /**/ ],\n} # end", "noted.jsonl": noted + ",\n",
 		"array.json": array, "pretty.json": pretty, "lines.jsonl": strings.Join(items, "\n"), "array.jsonl": array,
 		"blanks.json":  "\n\n" + strings.Join(items, " \n\n") + "\n\n",
 		"wrapped.json": "{\"about\": {\"tags\": [\"x\"]},\n\"cards\": " + pretty + ", \"count\": 1}\n",
@@ -93,7 +95,23 @@ func TestTheShapeOfAFileIsToldOrNamed(t *testing.T) {
 		{"a.jsonl", "{}\n{}", "b", "take `items` out"},
 		{"a.jsonl", "{}\n\n{\"a\":}\n{}", "", "line 3: not JSON"},
 		{"a.jsonl", "{}\n{\"a\":1\n{}", "", "line 3: not JSON"},
-		{"a.json", "[1,\n2,\n]", "", "line 3: not JSON"},
+		{"a.json", "[1,\n2,\n]", "", "[1 2]"},
+		{"a.json", "[1,\n2,\n,]", "", "line 3: not JSON"},
+		{"a.json", "[,]", "", "line 1: not JSON"},
+		{"a.json", "[[,]]", "", "line 1: not JSON"},
+		{"a.json", "[[1,,]]", "", "line 1: not JSON"},
+		{"a.json", "[1,2],", "", "line 1: not JSON"},
+		{"a.json", "# none yet", "", "[]"},
+		{"a.json", "[1/**/,2// two\n,3#\n]/***/", "", "[1 2 3]"},
+		{"a.json", `["// a", {"/* b": "#,]",},]`, "", `["// a" {"/* b": "#,]"}]`},
+		{"a.json", "[[1/**/2]]", "", "line 1: not JSON"},
+		{"a.json", "[[1/2]]", "", "line 1: not JSON"},
+		{"a.json", "[1,\n/", "", "line 2: not JSON"},
+		{"a.json", "/*\n*/[[1, /*\n*/ 2], //\n[/*\n*/x]]", "", "line 5: not JSON"},
+		{"a.json", "[1]\n/*/ 2\n", "", "line 2: a comment is not closed"},
+		{"a.json", "[\n[1 /* 2]]", "", "line 2: a comment is not closed"},
+		{"a.jsonl", "{},\n", "", "[{}]"},
+		{"a.csv", "1,2\n3,4", "", "line 1: not JSON"},
 		{"a.json", "[1,\n2", "", "line 2: the JSON breaks off"},
 		{"a.json", "[1,\n\"caf\xe9\"]", "", "line 2: neither UTF-8 nor UTF-16"},
 		{"a.csv", "id,name\n1,x", "", "line 1: not JSON"},
@@ -139,6 +157,7 @@ func TestRealCardsAreFoundUnderTheirKey(t *testing.T) {
 func FuzzArrayAgreesWithEncodingJSON(f *testing.F) {
 	f.Add(`1, "a\"]", {"b":[null]}, -1e5`)
 	f.Add(`1 2`)
+	f.Add("[1, /* a */], // b\n")
 	f.Fuzz(func(t *testing.T, inside string) {
 		var want []json.RawMessage
 		text := "[" + inside + "]"

@@ -8,7 +8,7 @@ import (
 	"strings"
 )
 
-// splitter cuts a stream of JSON text into values, and holds one at a time.
+// splitter cuts a stream of JSON text into values, and holds one at a time. It drops comments and trailing commas.
 type splitter struct {
 	in     *bufio.Reader
 	offset int64
@@ -35,20 +35,27 @@ func (s *splitter) skip(n int) {
 
 func isSpace(c byte) bool { return c == ' ' || c == '\n' || c == '\t' || c == '\r' }
 
-// peek returns the next byte that is no space, or [io.EOF].
+// peek returns the next byte that is neither space nor comment, or [io.EOF].
 func (s *splitter) peek() (byte, error) {
 	for {
 		next, err := s.in.Peek(1)
 		if err != nil {
 			return 0, err
 		}
-		if !isSpace(next[0]) {
-			return next[0], nil
+		switch c := next[0]; {
+		case isSpace(c):
+			if s.skip(1); c == '\n' {
+				s.line++
+			}
+		case mayStartComment(c) && s.atComment():
+			lines, err := s.skipComment()
+			if err != nil {
+				return 0, fmt.Errorf("line %d: %w", s.line+1, err)
+			}
+			s.line += lines
+		default:
+			return c, nil
 		}
-		if next[0] == '\n' {
-			s.line++
-		}
-		s.skip(1)
 	}
 }
 
@@ -73,7 +80,12 @@ func (s *splitter) value() (string, error) {
 		return "", fmt.Errorf("line %d: %w", s.line+1, err)
 	}
 	text := string(s.buffer)
-	if at, err := validate(text); err != nil {
+	at, err := validate(text)
+	if err != nil {
+		text = withoutTrailingCommas(text)
+		at, err = validate(text)
+	}
+	if err != nil {
 		return "", fmt.Errorf("line %d: %w", s.line+1+strings.Count(text[:at], "\n"), err)
 	}
 	s.line += strings.Count(text, "\n")
@@ -90,14 +102,23 @@ func (s *splitter) gather() error {
 		} else if err != nil {
 			return err
 		}
+		if !n.quoted && n.depth > 0 && s.atComment() {
+			if err := s.gatherComment(); err != nil {
+				return err
+			}
+			continue
+		}
 		ready, _ := s.in.Peek(s.in.Buffered())
 		taken := 0
 		for !done && taken < len(ready) {
 			c := ready[taken]
 			bare := n.depth == 0 && !n.quoted
-			if bare && taken+len(s.buffer) > 0 && (isSpace(c) || c == ',' || c == ']' || c == '}') {
+			if bare && taken+len(s.buffer) > 0 && (isSpace(c) || c == ',' || c == ']' || c == '}' || mayStartComment(c)) {
 				done = true
 				break
+			}
+			if taken > 0 && !n.quoted && mayStartComment(c) {
+				break // the next round looks at it
 			}
 			if n.step(c); n.depth > MaxDepth {
 				return fmt.Errorf("the item is %w", errTooDeep)
@@ -113,6 +134,18 @@ func (s *splitter) gather() error {
 	return nil
 }
 
+// gatherComment puts space in a comment's place, and keeps its line ends.
+func (s *splitter) gatherComment() error {
+	lines, err := s.skipComment()
+	if err == nil && len(s.buffer)+lines >= MaxBytes {
+		err = fmt.Errorf("the item is %w", errTooLarge)
+	}
+	if err == nil {
+		s.buffer = append(s.buffer, " "+strings.Repeat("\n", lines)...)
+	}
+	return err
+}
+
 // members calls visit at each member of the array or object that comes next. visit must read it.
 func (s *splitter) members(closing byte, visit func() error) error {
 	s.skip(1)
@@ -123,6 +156,7 @@ func (s *splitter) members(closing byte, visit func() error) error {
 		}
 		if c, err = s.expect("," + string(closing)); c == ',' {
 			s.skip(1)
+			c, err = s.expect("")
 		}
 	}
 	if err == nil {
@@ -137,4 +171,16 @@ func (s *splitter) atEnd() (bool, error) {
 		return true, nil
 	}
 	return false, err
+}
+
+// skipComma passes a comma, if that comes next.
+func (s *splitter) skipComma() error {
+	c, err := s.peek()
+	if c == ',' {
+		s.skip(1)
+	}
+	if errors.Is(err, io.EOF) {
+		return nil
+	}
+	return err
 }

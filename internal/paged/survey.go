@@ -36,7 +36,12 @@ func surveyLines(ctx context.Context, s *splitter) (l layout, err error) {
 		if end, err := s.atEnd(); end || err != nil {
 			return l, err
 		}
-		if err := l.add(ctx, s); err != nil {
+		first, _ := s.peek()
+		err := l.add(ctx, s)
+		if err == nil && first == '{' { // after any value, a CSV file of numbers would pass
+			err = s.skipComma()
+		}
+		if err != nil {
 			return l, err
 		}
 	}
@@ -61,6 +66,11 @@ func (s *survey) document(ctx context.Context) (layout, error) {
 		return layout{}, err
 	}
 	isItem := first != '[' && s.items == "" && s.namedAsLines && s.line == line
+	if first == '{' {
+		if err := s.skipComma(); err != nil {
+			return layout{}, err
+		}
+	}
 	switch end, err := s.atEnd(); {
 	case err != nil:
 		return layout{}, err
