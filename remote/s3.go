@@ -43,7 +43,11 @@ func (b *bucket) put(ctx context.Context, name string, data []byte) error {
 }
 
 func (b *bucket) create(ctx context.Context, name string, data []byte) error {
-	return b.upload(ctx, name, data, new("*"))
+	err := b.upload(ctx, name, data, new("*"))
+	if errors.Is(err, errNotImplemented) {
+		return fmt.Errorf("%w: %w to If-None-Match", ErrNoCreateOnly, err)
+	}
+	return err
 }
 
 func (b *bucket) upload(ctx context.Context, name string, data []byte, ifNoneMatch *string) error {

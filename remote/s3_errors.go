@@ -11,7 +11,10 @@ import (
 	"github.com/larderfs/larder/internal/s3client"
 )
 
-var errPastEnd = errors.New("the range starts past the object's end")
+var (
+	errPastEnd        = errors.New("the range starts past the object's end")
+	errNotImplemented = permanent(errors.New("the remote answered 501 Not Implemented"))
+)
 
 // failure turns an error of the SDK into one of ours.
 func (b *bucket) failure(err error) error {
@@ -52,7 +55,7 @@ func statusError(status int, code string, header http.Header) error {
 	case status == http.StatusMovedPermanently, code == "AuthorizationHeaderMalformed":
 		return permanent(fmt.Errorf("%w; check region= and endpoint= in the remote's URL", answer))
 	case status == http.StatusNotImplemented:
-		return permanent(fmt.Errorf("%w: %w to If-None-Match", ErrNoCreateOnly, answer))
+		return errNotImplemented
 	case isPassing(status, code):
 		return busyError{answer, retryAfter(header)}
 	}
