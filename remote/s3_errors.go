@@ -47,7 +47,10 @@ func statusError(status int, code string, header http.Header) error {
 	case code == "RequestTimeTooSkewed":
 		return fmt.Errorf("%w: this machine's clock is wrong; set it", ErrDenied)
 	case status == http.StatusUnauthorized, status == http.StatusForbidden, code == "ExpiredToken", code == "InvalidToken":
-		return fmt.Errorf("%w: %w; check the AWS credentials and what they may do", ErrDenied, answer)
+		return fmt.Errorf("%w: %w; give credentials that may list, read and write there, "+
+			"in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY or as profile=NAME in the URL", ErrDenied, answer)
+	case code == "InvalidBucketName":
+		return permanent(fmt.Errorf("%w; check the bucket's name in the remote's URL", answer))
 	case status == http.StatusPreconditionFailed:
 		return ErrExists
 	case status == http.StatusRequestedRangeNotSatisfiable:

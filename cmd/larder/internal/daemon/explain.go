@@ -53,18 +53,25 @@ func (job Job) explain(err error) error {
 }
 
 func (job Job) explainRemote(err error) error {
-	var next string
 	url := job.Settings.Remote
-	switch {
-	case errors.Is(err, tree.ErrWrongSecret):
+	next := remoteAdvice(err, url)
+	if errors.Is(err, tree.ErrWrongSecret) {
 		next = job.otherSecret()
-	default:
-		next = remoteAdvice(err, url)
 	}
 	if url == "" {
 		url = "of the cache " + job.Settings.CacheDir
 	}
-	return fmt.Errorf("cannot use the remote %s: %s; %s", url, strings.TrimPrefix(err.Error(), "remote: "), next)
+	return withAdvice(fmt.Errorf("cannot use the remote %s: %s", url, strings.TrimPrefix(err.Error(), "remote: ")), next)
+}
+
+// hasAdvice says whether an error has its next step, which follows a semicolon.
+func hasAdvice(err error) bool { return strings.Contains(err.Error(), "; ") }
+
+func withAdvice(err error, next string) error {
+	if next == "" {
+		return err
+	}
+	return fmt.Errorf("%w; %s", err, next)
 }
 
 func (job Job) otherSecret() string {
@@ -79,17 +86,15 @@ func largerLimit(full *tree.FullError) string {
 	return fmt.Sprintf("mount with --max-size %dMiB or more", (full.Needed+1<<20-1)>>20)
 }
 
-// remoteAdvice is the next step after a [*tree.RemoteError].
+// remoteAdvice is the next step after a [*tree.RemoteError], or "" if that names its own.
 func remoteAdvice(err error, url string) string {
 	switch isFolder := filepath.IsAbs(url); {
 	case errors.Is(err, remote.ErrNoPlace) && isFolder:
 		return "check the path and that its drive is mounted"
 	case errors.Is(err, remote.ErrNoPlace):
 		return "check the bucket's name, the endpoint and the region, or create the bucket first"
-	case errors.Is(err, remote.ErrDenied) && isFolder:
+	case errors.Is(err, remote.ErrDenied) && (isFolder || !hasAdvice(err)): // S3's refusals all have their own
 		return "check that you may read and write that folder"
-	case errors.Is(err, remote.ErrDenied):
-		return "give credentials that may list, read and write there, in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY or as profile=NAME in the URL"
 	case errors.Is(err, tree.ErrRemoteForeign):
 		return "choose an empty folder or prefix, or one that holds a Larder store"
 	case errors.Is(err, tree.ErrRemoteEmpty):
@@ -107,9 +112,11 @@ func remoteAdvice(err error, url string) string {
 	case errors.Is(err, tree.ErrDamaged):
 		return "run \"larder fsck\" on a mount that still holds the data, or restore the remote from a backup"
 	case isFolder:
-		return "it cannot be reached: check its drive, then try again"
+		return "check its drive, then try again"
+	case hasAdvice(err):
+		return ""
 	}
-	return "it cannot be reached: check the network and the endpoint, then try again"
+	return "check the URL, the network and the endpoint, then try again"
 }
 
 // advise adds the next step to the failure of a command on a live mount.
@@ -143,5 +150,5 @@ func (d *daemon) advise(err error) error {
 	case errors.Is(err, tree.ErrDamaged):
 		next = "\"larder fsck\" mends data. For a damaged index, mounting a new --cache-dir with --remote rebuilds it, and --salvage saves what was unsent"
 	}
-	return fmt.Errorf("%w; %s", err, next)
+	return withAdvice(err, next)
 }

@@ -3,9 +3,7 @@ package daemon
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
-	"strings"
 	"syscall"
 	"time"
 
@@ -48,18 +46,18 @@ func (d *daemon) get(ctx context.Context, e *control.Exchange) error {
 	}
 }
 
-// adviseOnDownload passes on an error that has its next step, which follows a semicolon.
+// adviseOnDownload passes on an error that has its next step.
 func (d *daemon) adviseOnDownload(err error) error {
 	next := "check the URL and the network, then try again"
 	switch {
 	case errors.Is(err, syscall.EROFS):
 		return d.advise(err)
-	case err == nil, strings.Contains(err.Error(), "; "), errors.Is(err, download.ErrCancelled), errors.Is(err, download.ErrStopped):
+	case err == nil, hasAdvice(err), errors.Is(err, download.ErrCancelled), errors.Is(err, download.ErrStopped):
 		return err
 	case slices.ContainsFunc(placeErrors, func(place error) bool { return errors.Is(err, place) }):
 		next = "name another path, where you may put a file"
 	}
-	return fmt.Errorf("%w; %s", err, next)
+	return withAdvice(err, next)
 }
 
 var placeErrors = []error{syscall.EACCES, syscall.EPERM, syscall.EISDIR, syscall.ENOTDIR, syscall.ELOOP}
