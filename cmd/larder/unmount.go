@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/larderfs/larder/cmd/larder/internal/control"
-	"github.com/larderfs/larder/cmd/larder/internal/mounts"
+	"github.com/larderfs/larder/internal/fusermount"
 )
 
 func unmountCommand() *cobra.Command {
@@ -38,7 +38,7 @@ func unmount(ctx context.Context, dir string, noWait bool) error {
 	// A dead mount's cache may be mounted elsewhere by now, and that daemon must stay.
 	note := ""
 	if m.Dead() {
-		err, note = mounts.Unmount(m.Point, true), " (its daemon was not running)"
+		err, note = fusermount.Unmount(m.Point, true), " (its daemon was not running)"
 	} else if reply, err = call(ctx, m, control.Request{Op: control.Unmount, NoWait: noWait}); errors.Is(err, errDead) {
 		err = errors.New("its daemon died meanwhile; run this again to clear the mount")
 	}

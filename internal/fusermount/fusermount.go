@@ -1,4 +1,4 @@
-// Package fusermount holds what mounting and unmounting must agree on.
+// Package fusermount unmounts, and holds what mounting must agree on with that.
 package fusermount
 
 import (
@@ -18,3 +18,6 @@ func Find() (string, error) {
 	}
 	return "", errors.New("fusermount3 is missing, and this user cannot mount without it; install the package fuse3")
 }
+
+// ErrBusy means that a process still uses the mount.
+var ErrBusy = errors.New("it is in use")

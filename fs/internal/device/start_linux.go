@@ -13,6 +13,9 @@ import (
 	"github.com/larderfs/larder/internal/fusermount"
 )
 
+// newServer is replaced by a test.
+var newServer = fuse.NewServer
+
 // Start returns once the mount is usable. The channel closes when it has ended, and no request is under way.
 // The server that the handlers' Init gets is for notifications only.
 func Start(dir string, handlers fuse.RawFileSystem, o *fuse.MountOptions) (ended <-chan struct{}, err error) {
@@ -22,12 +25,12 @@ func Start(dir string, handlers fuse.RawFileSystem, o *fuse.MountOptions) (ended
 			return nil, err
 		}
 	}
-	server, err := fuse.NewServer(handlers, fmt.Sprintf("/dev/fd/%d", fd), o) // it greets the kernel, and owns fd
+	server, err := newServer(handlers, fmt.Sprintf("/dev/fd/%d", fd), o) // it greets the kernel, and owns fd
 	if err == nil {
 		err = unix.SetNonblock(fd, true)
 	}
 	if err != nil {
-		return nil, err
+		return nil, errors.Join(err, fusermount.Unmount(dir, true))
 	}
 	done := make(chan struct{})
 	go func() {

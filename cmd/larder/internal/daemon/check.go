@@ -20,6 +20,7 @@ import (
 	"github.com/larderfs/larder/cmd/larder/internal/mounts"
 	"github.com/larderfs/larder/cmd/larder/internal/secret"
 	larderfs "github.com/larderfs/larder/fs"
+	"github.com/larderfs/larder/internal/fusermount"
 	"github.com/larderfs/larder/remote"
 )
 
@@ -141,7 +142,7 @@ func clearOldMounts(job Job) error {
 		}
 		switch dead := m.Dead(); {
 		case dead && m.Point == job.Point:
-			if err := mounts.Unmount(m.Point, true); err != nil {
+			if err := fusermount.Unmount(m.Point, true); err != nil {
 				return fmt.Errorf("cannot clear the dead mount at %s: %w", m.Point, err)
 			}
 		case m.Point == job.Point && m.CacheDir == job.Settings.CacheDir:

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/larderfs/larder/cmd/larder/internal/control"
-	"github.com/larderfs/larder/cmd/larder/internal/mounts"
+	"github.com/larderfs/larder/internal/fusermount"
 )
 
 const (
@@ -61,7 +61,7 @@ func (d *daemon) awaitEnd(unmounted <-chan struct{}) (*unmountRequest, error) {
 				request.send(d.untilSignal())
 				return request, nil
 			}
-			if errors.Is(err, mounts.ErrBusy) {
+			if errors.Is(err, fusermount.ErrBusy) {
 				err = fmt.Errorf("%w; close its files and leave its folders, then try again (\"fuser -vm %s\" shows who uses it)", err, d.job.Point)
 			}
 			request.exchange.Answer(withError(control.Reply{}, err))
@@ -74,8 +74,8 @@ func (d *daemon) stopForSignal(unmounted <-chan struct{}) error {
 	ctx, sender := d.untilSignal(), d.newStopSender()
 	sender.drain(ctx)
 	err := d.unmount(unmounted)
-	if errors.Is(err, mounts.ErrBusy) {
-		err = mounts.Unmount(d.job.Point, true)
+	if errors.Is(err, fusermount.ErrBusy) {
+		err = fusermount.Unmount(d.job.Point, true)
 	} else if err == nil {
 		d.settle(unmounted)
 	}
@@ -112,7 +112,7 @@ func (d *daemon) unmount(unmounted <-chan struct{}) (err error) {
 			return nil
 		default:
 		}
-		if err = mounts.Unmount(d.job.Point, false); !errors.Is(err, mounts.ErrBusy) {
+		if err = fusermount.Unmount(d.job.Point, false); !errors.Is(err, fusermount.ErrBusy) {
 			break
 		}
 		time.Sleep(50 * time.Millisecond)

@@ -1,8 +1,7 @@
-// Package mounts finds and removes Larder's mounts in the system's table.
+// Package mounts finds Larder's mounts in the system's table.
 package mounts
 
 import (
-	"errors"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -12,9 +11,6 @@ import (
 
 	"golang.org/x/sys/unix"
 )
-
-// ErrBusy means that a process still uses the mount.
-var ErrBusy = errors.New("it is in use")
 
 // Mount is a Larder mount, live or dead.
 type Mount struct {
