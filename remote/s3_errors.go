@@ -5,10 +5,9 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
-	"strconv"
-	"time"
 
 	"github.com/larderfs/larder/internal/s3client"
+	"github.com/larderfs/larder/internal/web"
 )
 
 var (
@@ -60,7 +59,7 @@ func statusError(status int, code string, header http.Header) error {
 	case status == http.StatusNotImplemented:
 		return errNotImplemented
 	case isPassing(status, code):
-		return busyError{answer, retryAfter(header)}
+		return busyError{answer, web.RetryAfter(header)}
 	}
 	return permanent(answer)
 }
@@ -71,22 +70,4 @@ func isPassing(status int, code string) bool {
 		return true
 	}
 	return status >= http.StatusInternalServerError || code == "RequestTimeout" || code == "IncompleteBody" || code == "BadDigest"
-}
-
-// retryAfter reads a Retry-After header, in seconds or as a date. It is 0 if there is none.
-func retryAfter(header http.Header) time.Duration {
-	value := header.Get("Retry-After")
-	if seconds, err := strconv.ParseUint(value, 10, 32); err == nil {
-		return time.Duration(seconds) * time.Second
-	}
-	until, err := http.ParseTime(value)
-	if err != nil {
-		return 0
-	}
-	// The server's own date makes this independent of our clock.
-	now, err := http.ParseTime(header.Get("Date"))
-	if err != nil {
-		now = time.Now()
-	}
-	return max(until.Sub(now), 0)
 }

@@ -5,7 +5,6 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"testing"
-	"time"
 )
 
 // ErrNoCreateOnly stops sending for good, and leads the user to --single-writer.
@@ -29,19 +28,6 @@ func TestOnlyARefusedCreateShowsThatThereIsNoCreateOnly(t *testing.T) {
 	for _, err := range []error{getErr, listErr, store.Put(t.Context(), "a", nil), store.Delete(t.Context(), "a")} {
 		if err == nil || errors.Is(err, ErrNoCreateOnly) || !isFinal(err) {
 			t.Errorf("got %v, want a plain refusal", err)
-		}
-	}
-}
-
-func TestRetryAfterForms(t *testing.T) {
-	const date = "Mon, 02 Jan 2006 15:04:05 GMT"
-	for value, want := range map[string]time.Duration{
-		"": 0, "soon": 0, "-1": 0, "3": 3 * time.Second,
-		"Mon, 02 Jan 2006 15:05:05 GMT": time.Minute,
-		"Mon, 02 Jan 2006 15:00:00 GMT": 0,
-	} {
-		if got := retryAfter(http.Header{"Retry-After": {value}, "Date": {date}}); got != want {
-			t.Errorf("Retry-After %q is %v, want %v", value, got, want)
 		}
 	}
 }

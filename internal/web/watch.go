@@ -78,8 +78,3 @@ func discard(reply *http.Response) {
 		_, _ = io.Copy(io.Discard, body) // a failure only costs the connection
 	}
 }
-
-// Framed reports whether a reply marks its end. If not, a body that is cut short looks whole.
-func Framed(reply *http.Response) bool {
-	return reply.ContentLength >= 0 || len(reply.TransferEncoding) > 0 || reply.Uncompressed
-}
