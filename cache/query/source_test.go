@@ -14,6 +14,7 @@ import (
 
 	"github.com/larderfs/larder/cache/query/internal/extjson"
 	"github.com/larderfs/larder/cache/query/internal/lang"
+	"github.com/larderfs/larder/cache/query/internal/sorttest"
 	"github.com/larderfs/larder/cache/tree"
 )
 
@@ -230,7 +231,7 @@ func TestCachedResultsAreThoseOfTheExport(t *testing.T) {
 		q, err := lang.Parse([]byte(text))
 		must(t, err)
 		var want []byte
-		for doc, err := range q.Run(extjson.Documents(strings.NewReader(export.String())), lang.SortInMemory) {
+		for doc, err := range q.Run(extjson.Documents(strings.NewReader(export.String())), sorttest.InMemory) {
 			must(t, err)
 			want, err = extjson.AppendLine(want, doc)
 			must(t, err)

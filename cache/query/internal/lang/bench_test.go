@@ -8,6 +8,7 @@ import (
 	"go.mongodb.org/mongo-driver/v2/bson"
 
 	"github.com/larderfs/larder/cache/query/internal/extjson"
+	"github.com/larderfs/larder/cache/query/internal/sorttest"
 )
 
 func listings(count int) string {
@@ -23,7 +24,7 @@ func listings(count int) string {
 const narrowQuery = `{filter: {beds: {$gte: 2}, price: {$lt: 250}, amenities: "Wifi", "address.country": {$nin: ["C1", "C2"]}}, projection: {summary: 0}}`
 
 func writeResult(t testing.TB, q *Query, docs []bson.Raw, line []byte) {
-	for doc, err := range q.Run(stream(docs), SortInMemory) {
+	for doc, err := range q.Run(stream(docs), sorttest.InMemory) {
 		if err == nil {
 			_, err = extjson.AppendLine(line, doc)
 		}

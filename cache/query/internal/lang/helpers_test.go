@@ -9,6 +9,7 @@ import (
 	"go.mongodb.org/mongo-driver/v2/bson"
 
 	"github.com/larderfs/larder/cache/query/internal/extjson"
+	"github.com/larderfs/larder/cache/query/internal/sorttest"
 )
 
 func parse(t testing.TB, text string) *Query {
@@ -79,13 +80,13 @@ type cache struct {
 
 func (c *cache) add(t testing.TB, q *Query) {
 	t.Helper()
-	answer := mustCollect(t, q.Answer(stream(c.all), SortInMemory))
+	answer := mustCollect(t, q.Answer(stream(c.all), sorttest.InMemory))
 	c.index.Add(len(c.answers), q, int64(len(answer)))
 	c.answers = append(c.answers, answer)
 }
 
 func (c *cache) cold(q *Query) ([]bson.Raw, error) {
-	return collect(q.Finish(q.Answer(stream(c.all), SortInMemory)))
+	return collect(q.Finish(q.Answer(stream(c.all), sorttest.InMemory)))
 }
 
 func (c *cache) covered(q *Query, ids []int) ([]bson.Raw, error) {
@@ -98,5 +99,5 @@ func (c *cache) covered(q *Query, ids []int) ([]bson.Raw, error) {
 			}
 		}
 	}
-	return collect(q.Run(stream(union), SortInMemory))
+	return collect(q.Run(stream(union), sorttest.InMemory))
 }

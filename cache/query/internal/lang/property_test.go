@@ -10,6 +10,7 @@ import (
 	"go.mongodb.org/mongo-driver/v2/bson"
 
 	"github.com/larderfs/larder/cache/query/internal/match"
+	"github.com/larderfs/larder/cache/query/internal/sorttest"
 )
 
 // A generator writes documents and queries from so few names and values that they often meet.
@@ -128,7 +129,7 @@ func TestACoveredQueryGivesWhatADirectOneGives(t *testing.T) {
 			q := parse(t, text)
 			direct := c.all // a stage at a time, so that no stage is moved or widened
 			for _, stage := range stages {
-				direct = mustCollect(t, parse(t, "["+stage+"]").Run(stream(direct), SortInMemory))
+				direct = mustCollect(t, parse(t, "["+stage+"]").Run(stream(direct), sorttest.InMemory))
 			}
 			check := func(route string, got []bson.Raw, err error) {
 				if err != nil || !same(got, direct, ordered) {

@@ -6,6 +6,8 @@ import (
 	"testing"
 
 	"go.mongodb.org/mongo-driver/v2/bson"
+
+	"github.com/larderfs/larder/cache/query/internal/sorttest"
 )
 
 func TestSpellingsOfOneQueryShareAKey(t *testing.T) {
@@ -66,7 +68,7 @@ func TestWhatOnlyAServerAnswersIsNamed(t *testing.T) {
 		{`{$where: "true"}`, Uncached, "$where"},
 	} {
 		q := parse(t, row.query)
-		if _, err := collect(q.Run(stream(nil), SortInMemory)); q.Class() != row.class || err == nil || !strings.Contains(err.Error(), row.name) {
+		if _, err := collect(q.Run(stream(nil), sorttest.InMemory)); q.Class() != row.class || err == nil || !strings.Contains(err.Error(), row.name) {
 			t.Errorf("%s: got class %d and %v, want %d and %s", row.query, q.Class(), err, row.class, row.name)
 		}
 	}
@@ -155,7 +157,7 @@ func TestAReadErrorEndsTheResult(t *testing.T) {
 	broken, doc := errors.New("broken"), documents(t, `{a: 1}`)[0]
 	source := func(yield func(bson.Raw, error) bool) { _ = yield(doc, nil) && yield(nil, broken) }
 	for _, query := range []string{`{a: 2}`, `{$skip: 5}`, `{$limit: 2}`, `{$sort: {a: 1}, $project: {a: 1}}`} {
-		if _, err := collect(parse(t, query).Run(source, SortInMemory)); !errors.Is(err, broken) {
+		if _, err := collect(parse(t, query).Run(source, sorttest.InMemory)); !errors.Is(err, broken) {
 			t.Errorf("%s: got %v", query, err)
 		}
 	}
@@ -178,7 +180,7 @@ func FuzzParse(f *testing.F) {
 			t.Fatalf("it did not come back from its key: %v", err)
 		}
 		c := cache{all: docs}
-		direct, directErr := collect(q.Run(stream(docs), SortInMemory))
+		direct, directErr := collect(q.Run(stream(docs), sorttest.InMemory))
 		if cold, err := c.cold(q); (err == nil) != (directErr == nil) || !same(cold, direct, true) {
 			t.Fatalf("its answer gives %s%v, want %s%v", show(cold), err, show(direct), directErr)
 		}

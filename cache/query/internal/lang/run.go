@@ -1,11 +1,9 @@
 package lang
 
 import (
-	"bytes"
 	"fmt"
 	"iter"
 	"math"
-	"slices"
 	"strings"
 
 	"go.mongodb.org/mongo-driver/v2/bson"
@@ -114,31 +112,6 @@ func (pr *projection) run(docs Docs) Docs {
 				return
 			}
 			if projected = pr.apply(projected[:0], value.Document(doc), pr.fields); !yield(projected, nil) {
-				return
-			}
-		}
-	}
-}
-
-// SortInMemory is a Sorter with no bound on its memory.
-func SortInMemory(in Docs, key func(dst []byte, doc bson.Raw) ([]byte, error), _ int64) Docs {
-	type row struct{ key, doc []byte }
-	return func(yield func(bson.Raw, error) bool) {
-		var rows []row
-		for doc, err := range in {
-			next := row{doc: bytes.Clone(doc)}
-			if err == nil {
-				next.key, err = key(nil, doc)
-			}
-			if err != nil {
-				yield(nil, err)
-				return
-			}
-			rows = append(rows, next)
-		}
-		slices.SortStableFunc(rows, func(a, b row) int { return bytes.Compare(a.key, b.key) })
-		for _, next := range rows {
-			if !yield(next.doc, nil) {
 				return
 			}
 		}

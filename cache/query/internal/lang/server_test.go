@@ -14,6 +14,7 @@ import (
 	"go.mongodb.org/mongo-driver/v2/mongo/options"
 
 	"github.com/larderfs/larder/cache/query/internal/extjson"
+	"github.com/larderfs/larder/cache/query/internal/sorttest"
 )
 
 // realDatabase needs MongoDB itself: FerretDB answers too many queries otherwise.
@@ -85,7 +86,7 @@ func TestRandomQueriesGiveWhatMongoDBGives(t *testing.T) {
 				check("the pipeline as written", got, err)
 			}
 			if q.Vet(stream(all)) == nil {
-				got, err := collect(q.Run(stream(all), SortInMemory))
+				got, err := collect(q.Run(stream(all), sorttest.InMemory))
 				check("a hit", got, err)
 				compared++
 			}
