@@ -10,15 +10,10 @@ package origin
 import (
 	"context"
 	"crypto/sha256"
-	"errors"
 	"fmt"
-	"net/http"
-	"path"
 	"path/filepath"
-	"strings"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"time"
 
 	"github.com/larderfs/larder/cache/internal/inner"
@@ -27,50 +22,6 @@ import (
 	"github.com/larderfs/larder/internal/fetch"
 	"github.com/larderfs/larder/internal/web"
 )
-
-// patience lets a read fail within 30 s, though the kernel tries it twice.
-const patience = 10 * time.Second
-
-// Config is the settings of an origin.
-type Config struct {
-	// Source is s3://BUCKET/PREFIX?…, an absolute path, or an HTTP base URL.
-	Source string `toml:"source"`
-	// Headers are sent to a web server.
-	Headers map[string]string `toml:"headers"`
-	// TTL is how long the source's last answer is trusted. 0 asks at every open.
-	TTL time.Duration `toml:"ttl"`
-	// Folders are names or patterns, between commas. Where the source will not confirm one, it is a folder, whatever its ending.
-	Folders string `toml:"folders"`
-}
-
-func (c Config) folders() []string {
-	patterns := strings.Split(c.Folders, ",")
-	for i, pattern := range patterns {
-		patterns[i] = strings.Trim(pattern, " /")
-	}
-	return patterns
-}
-
-// Defaults returns the settings that need not be given.
-func Defaults() Config { return Config{TTL: time.Minute} }
-
-// Check touches nothing, and its errors quote no secret.
-func (c Config) Check() error {
-	_, err := c.fetcher()
-	return err
-}
-
-func (c Config) fetcher() (*fetch.Source, error) {
-	if c.TTL < 0 {
-		return nil, errors.New(`ttl is negative; give a time such as "1m", or "0s" to ask at every open`)
-	}
-	for _, pattern := range c.folders() {
-		if _, err := path.Match(pattern, ""); err != nil || strings.Contains(pattern, "/") {
-			return nil, fmt.Errorf(`folders holds %q, which is not one name or a pattern for one; write it like "three.js, *.io"`, pattern)
-		}
-	}
-	return fetch.Open(c.Source, fetch.Options{Headers: c.Headers, Patience: patience})
-}
 
 // Source is an open origin: a [view.Source] and a [view.Keeper].
 type Source struct {
@@ -161,29 +112,3 @@ func (s *Source) isWeb() bool    { return web.IsURL(s.fetcher.ID()) }
 func (s *Source) isFolder() bool { return filepath.IsAbs(s.fetcher.ID()) }
 
 func (s *Source) mention(err error) { s.tree.Mention(fmt.Errorf("origins/%s: %w", s.name, err)) }
-
-// posixError has the text of a failure, and matches only its errno, never a socket's or a disk's.
-type posixError struct {
-	text  string
-	errno syscall.Errno
-}
-
-func (e posixError) Error() string { return e.text }
-func (e posixError) Unwrap() error { return e.errno }
-
-// plainly names a failure of the source as a filesystem does.
-func plainly(err error) error {
-	_, named := errors.AsType[posixError](err)
-	errno := syscall.EIO
-	switch {
-	case err == nil, named, errors.Is(err, context.Canceled):
-		return err
-	case errors.Is(err, fetch.ErrChanged):
-		errno = syscall.ESTALE
-	case errors.Is(err, fetch.ErrNotFound):
-		errno = syscall.ENOENT
-	case errors.Is(err, fetch.ErrDenied), web.Status(err) == http.StatusUnauthorized:
-		errno = syscall.EACCES
-	}
-	return posixError{err.Error(), errno}
-}

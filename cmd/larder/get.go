@@ -16,7 +16,6 @@ import (
 	"github.com/larderfs/larder/cache/tree"
 	"github.com/larderfs/larder/cmd/larder/internal/control"
 	"github.com/larderfs/larder/cmd/larder/internal/mounts"
-	"github.com/larderfs/larder/fs"
 	"github.com/larderfs/larder/internal/web"
 )
 
@@ -121,12 +120,4 @@ func currentUser() (download.User, error) {
 		user.Groups = append(user.Groups, uint32(group))
 	}
 	return user, err
-}
-
-func describeDownload(d fs.Download) string {
-	line := fmt.Sprintf("%s of %s  %s  from %s", size(d.DoneBytes), sizeIfKnown(d.TotalBytes), d.Path, d.URL)
-	if d.Waiting != "" {
-		line += "  (waiting: " + d.Waiting + ")"
-	}
-	return line
 }

@@ -111,10 +111,3 @@ func findInode(path string) (m mounts.Mount, resolved string, stat unix.Stat_t, 
 	}
 	return m, resolved, stat, err
 }
-
-func count(n int64, noun string) string {
-	if n != 1 {
-		noun += "s"
-	}
-	return fmt.Sprint(n, " ", noun)
-}

@@ -6,7 +6,6 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
@@ -100,7 +99,3 @@ func warnOfOtherOwner(point string) {
 			"mount it as that user, or once as root to chown it", top.Uid, os.Geteuid()))
 	}
 }
-
-func warn(text string) { fmt.Fprintf(os.Stderr, "larder: warning: %s\n", printable(text)) }
-
-func size(bytes int64) string { return humanize.IBytes(uint64(bytes)) }

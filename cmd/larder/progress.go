@@ -136,13 +136,6 @@ func (r reading) figures(elapsed time.Duration, width int) string {
 	return share
 }
 
-func sizeIfKnown(bytes int64) string {
-	if bytes < 0 {
-		return "?"
-	}
-	return size(bytes)
-}
-
 // remove clears the bar for good. It may be called again.
 func (b *progressBar) remove() {
 	b.mu.Lock()

@@ -200,3 +200,11 @@ func hitRate(t fs.Tier) string {
 	}
 	return fmt.Sprintf("%d hits, %d misses (%d%%)", t.Hits, t.Misses, 100*t.Hits/(t.Hits+t.Misses))
 }
+
+func describeDownload(d fs.Download) string {
+	line := fmt.Sprintf("%s of %s  %s  from %s", size(d.DoneBytes), sizeIfKnown(d.TotalBytes), d.Path, d.URL)
+	if d.Waiting != "" {
+		line += "  (waiting: " + d.Waiting + ")"
+	}
+	return line
+}
