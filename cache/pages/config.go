@@ -34,7 +34,7 @@ type Config struct {
 	Collection string `toml:"collection"`
 	// Headers go only to the source's own host.
 	Headers map[string]string `toml:"headers"`
-	// Style is "page", "offset", "link" or "cursor". If it is empty, the first reply tells.
+	// Style is "page", "offset", "link", "cursor" or "whole". If it is empty, the first reply tells.
 	Style string `toml:"style"`
 	// PageParam names the parameter for the page, the offset or the cursor.
 	PageParam string `toml:"page-param"`
@@ -42,7 +42,7 @@ type Config struct {
 	SizeParam string `toml:"size-param"`
 	// FirstPage is the number of the source's first page. If it is nil, a probe finds it.
 	FirstPage *int `toml:"first-page"`
-	// Total is "header:NAME" or "body:PATH".
+	// Total is "header:NAME", "body:PATH" or "none".
 	Total string `toml:"total"`
 	// Items is the path of the items in a reply. If it is empty, they are the body, or its only array.
 	Items string `toml:"items"`

@@ -74,7 +74,7 @@ func (s *Source) saw(l paged.List) {
 	s.list.Checked = l.Asked
 }
 
-// newEdition needs mu, as do the methods below it but the last.
+// newEdition needs mu, as do the methods below it but the last two.
 func (s *Source) newEdition(l paged.List) {
 	s.list.Edition = edition{s.list.Edition.Number + 1, l.Total, l.Edition}
 	s.list.Changed, s.list.Beyond = time.Now(), 0

@@ -28,7 +28,7 @@ const (
 	Whole Style = "whole"
 )
 
-// Defaults that the reference back end needs.
+// The defaults of page-param, size-param and total.
 const (
 	DefaultPageParam = "page"
 	DefaultSizeParam = "perPage"
