@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
-	"path"
 	"strings"
 	"time"
 
@@ -83,7 +82,7 @@ func (b *bucket) probe(ctx context.Context, name string) (Object, error) {
 	page, listErr := b.page(ctx, &s3.ListObjectsV2Input{Prefix: b.prefix(name), MaxKeys: new(int32(1))})
 	switch {
 	case listErr == nil && (name == "" || len(page.Contents) > 0 || *page.IsTruncated):
-		return Object{Name: SafeName(name), Folder: true}, nil
+		return Object{Folder: true}, nil
 	case listErr != nil && (name == "" || !errors.Is(listErr, ErrDenied)):
 		return Object{}, listErr
 	}
@@ -109,12 +108,12 @@ func (b *bucket) head(ctx context.Context, name string) (Object, error) {
 	if out.ETag == nil || out.ContentLength == nil {
 		return Object{}, s3client.ErrNotS3
 	}
-	return bucketObject(SafeName(path.Base(b.key(name))), out.ETag, out.ContentLength, out.LastModified), nil
+	return bucketObject(out.ETag, out.ContentLength, out.LastModified), nil
 }
 
-func bucketObject(name string, tag *string, size *int64, modified *time.Time) Object {
+func bucketObject(tag *string, size *int64, modified *time.Time) Object {
 	return Object{
-		Name: name, Size: max(aws.ToInt64(size), 0), Version: tagVersion(strings.TrimPrefix(aws.ToString(tag), "W/")), Exact: true, Ranges: true,
+		Size: max(aws.ToInt64(size), 0), Version: tagVersion(strings.TrimPrefix(aws.ToString(tag), "W/")), Exact: true, Ranges: true,
 		Modified: aws.ToTime(modified).Truncate(time.Second), // a listing may be finer than a header
 	}
 }
@@ -213,7 +212,7 @@ func visitPage(page *s3.ListObjectsV2Output, prefix string, visit func(Object) e
 		return visit(o)
 	}
 	for _, file := range page.Contents {
-		if err := offer(file.Key, bucketObject("", file.ETag, file.Size, file.LastModified)); err != nil {
+		if err := offer(file.Key, bucketObject(file.ETag, file.Size, file.LastModified)); err != nil {
 			return err
 		}
 	}

@@ -50,7 +50,7 @@ var (
 
 // Object is one version of a file, or a folder. It can be stored as JSON, and read from after a restart.
 type Object struct {
-	// Name is the file name that the source suggests. It is one safe part of a path, or empty.
+	// Name is set only in a listing. It is one part of a path.
 	Name   string `json:"name,omitempty"`
 	Folder bool   `json:"folder,omitempty"`
 	// Size is [UnknownSize] if the source gives none, or compresses the file.

@@ -7,7 +7,6 @@ import (
 	"io"
 	"io/fs"
 	"os"
-	"path"
 	"path/filepath"
 	"syscall"
 	"time"
@@ -56,7 +55,7 @@ func (f *folder) probe(ctx context.Context, name string) (Object, error) {
 		if err != nil {
 			return Object{}, err
 		}
-		return w.describe(path.Base(name))
+		return w.describe("")
 	})
 }
 

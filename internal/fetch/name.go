@@ -1,10 +1,6 @@
 package fetch
 
 import (
-	"cmp"
-	"mime"
-	"net/http"
-	"net/url"
 	"path"
 	"strings"
 	"unicode"
@@ -14,14 +10,6 @@ const (
 	maxNameBytes      = 255
 	maxExtensionBytes = 16
 )
-
-// suggestedName prefers the server's own suggestion, then the URL that the user gave, then where it led.
-func suggestedName(asked *url.URL, reply *http.Response) string {
-	_, parameters, _ := mime.ParseMediaType(reply.Header.Get("Content-Disposition")) // a malformed one suggests nothing
-	// A server's suggestion never makes a hidden file, such as .profile.
-	fromServer := func(name string) string { return strings.TrimLeft(SafeName(name), ". ") }
-	return cmp.Or(fromServer(parameters["filename"]), SafeName(asked.Path), fromServer(reply.Request.URL.Path))
-}
 
 // SafeName returns the last part of a foreign path as a file name that stays in its folder and
 // is safe to print. It is empty if there is none.

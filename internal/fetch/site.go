@@ -89,17 +89,17 @@ func (s *site) describe(ctx context.Context, name, method, byteRange string) (Ob
 func (s *site) describeOnce(ctx context.Context, name, method, byteRange string) (o Object, young bool, err error) {
 	reply, err := s.send(ctx, method, name, byteRange)
 	if status, ok := errors.AsType[*web.StatusError](err); ok && !web.Passing(err) && ledToFolder(name, status.URL) {
-		return Object{Name: path.Base(name), Folder: true}, false, nil
+		return Object{Folder: true}, false, nil
 	}
 	if err != nil {
 		return Object{}, false, err
 	}
 	defer reply.Body.Close()
 	if ledToFolder(name, reply.Request.URL) {
-		return Object{Name: path.Base(name), Folder: true}, false, nil
+		return Object{Folder: true}, false, nil
 	}
 	o = s.objectOf(name, reply)
-	o.Name, o.Size = suggestedName(s.url(name), reply), reply.ContentLength
+	o.Size = reply.ContentLength
 	switch {
 	case web.Encoding(reply.Header) != "":
 		o.Size = UnknownSize

@@ -217,23 +217,6 @@ func TestStatTellsFilesFoldersAndFailuresApart(t *testing.T) {
 	}
 }
 
-func TestASuggestedNameStaysInItsFolder(t *testing.T) {
-	for disposition, want := range map[string]string{
-		"":                                       "plain name.txt",
-		`attachment; filename="../../etc/x"`:     "x",
-		`attachment; filename="..\\..\\x.exe"`:   "x.exe",
-		`attachment; filename=".."`:              "plain name.txt",
-		`attachment; filename=".profile"`:        "profile",
-		`attachment; filename*=UTF-8''%1B%C3%A9`: "_é",
-		"attachment; filename=" + strings.Repeat("n", 300) + ".zip": strings.Repeat("n", 251) + ".zip",
-	} {
-		s := serve(t, func(w http.ResponseWriter, _ *http.Request) { w.Header().Set("Content-Disposition", disposition) })
-		if o, err := s.Probe(t.Context(), "plain name.txt"); o.Name != want || err != nil {
-			t.Errorf("%q suggests %q, %v; want %q", disposition, o.Name, err, want)
-		}
-	}
-}
-
 func TestATagThatIsMadeOfADateIsNoBetterThanThat(t *testing.T) {
 	var requests atomic.Int64
 	s := serve(t, func(w http.ResponseWriter, r *http.Request) {
