@@ -5,13 +5,15 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
-	"strconv"
-	"time"
 
 	"github.com/larderfs/larder/internal/s3client"
+	"github.com/larderfs/larder/internal/web"
 )
 
-var errPastEnd = errors.New("the range starts past the object's end")
+var (
+	errPastEnd        = errors.New("the range starts past the object's end")
+	errNotImplemented = permanent(errors.New("the remote answered 501 Not Implemented"))
+)
 
 // failure turns an error of the SDK into one of ours.
 func (b *bucket) failure(err error) error {
@@ -44,7 +46,10 @@ func statusError(status int, code string, header http.Header) error {
 	case code == "RequestTimeTooSkewed":
 		return fmt.Errorf("%w: this machine's clock is wrong; set it", ErrDenied)
 	case status == http.StatusUnauthorized, status == http.StatusForbidden, code == "ExpiredToken", code == "InvalidToken":
-		return fmt.Errorf("%w: %w; check the AWS credentials and what they may do", ErrDenied, answer)
+		return fmt.Errorf("%w: %w; give credentials that may list, read and write there, "+
+			"in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY or as profile=NAME in the URL", ErrDenied, answer)
+	case code == "InvalidBucketName":
+		return permanent(fmt.Errorf("%w; check the bucket's name in the remote's URL", answer))
 	case status == http.StatusPreconditionFailed:
 		return ErrExists
 	case status == http.StatusRequestedRangeNotSatisfiable:
@@ -52,9 +57,9 @@ func statusError(status int, code string, header http.Header) error {
 	case status == http.StatusMovedPermanently, code == "AuthorizationHeaderMalformed":
 		return permanent(fmt.Errorf("%w; check region= and endpoint= in the remote's URL", answer))
 	case status == http.StatusNotImplemented:
-		return permanent(fmt.Errorf("%w: %w to If-None-Match", ErrNoCreateOnly, answer))
+		return errNotImplemented
 	case isPassing(status, code):
-		return busyError{answer, retryAfter(header)}
+		return busyError{answer, web.RetryAfter(header)}
 	}
 	return permanent(answer)
 }
@@ -65,22 +70,4 @@ func isPassing(status int, code string) bool {
 		return true
 	}
 	return status >= http.StatusInternalServerError || code == "RequestTimeout" || code == "IncompleteBody" || code == "BadDigest"
-}
-
-// retryAfter reads a Retry-After header, in seconds or as a date. It is 0 if there is none.
-func retryAfter(header http.Header) time.Duration {
-	value := header.Get("Retry-After")
-	if seconds, err := strconv.ParseUint(value, 10, 32); err == nil {
-		return time.Duration(seconds) * time.Second
-	}
-	until, err := http.ParseTime(value)
-	if err != nil {
-		return 0
-	}
-	// The server's own date makes this independent of our clock.
-	now, err := http.ParseTime(header.Get("Date"))
-	if err != nil {
-		now = time.Now()
-	}
-	return max(until.Sub(now), 0)
 }
