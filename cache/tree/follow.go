@@ -81,6 +81,8 @@ func (t *Tree) follow(ctx context.Context, newer []archive.Numbered, r *round) e
 		// gc may take away what was listed, and leaves a newer checkpoint then.
 		if !isUnreadable(err) {
 			return err
+		} else if refusal := t.archive.Recognise(ctx); errors.Is(refusal, ErrNewerFormat) {
+			return onRemote(refusal)
 		} else if tries == 2 {
 			return onRemote(fmt.Errorf("following has stopped: %w", causeOf(jumpErr, err)))
 		}

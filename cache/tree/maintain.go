@@ -49,8 +49,13 @@ func (t *Tree) checkpoint(ctx context.Context, e errand) (r *round, err error) {
 	return r, err
 }
 
+// refresh reads the new commits for a job that deletes or overwrites on the remote. So it
+// checks again that the remote is this store's, in this format, and not rolled back.
 func (t *Tree) refresh(ctx context.Context) error {
-	return t.inTurn(ctx, func() error { return t.connect(ctx, false) })
+	return t.inTurn(ctx, func() error {
+		t.uplink.update(func() { t.uplink.verified = false })
+		return t.connect(ctx, false)
+	})
 }
 
 // counter adds up the progress of several workers.

@@ -232,8 +232,8 @@ func (a *Archive) MendKeys(ctx context.Context, wrapped []byte) (mended int, err
 		} else if err != nil {
 			return mended, err
 		}
-		if _, err := header.Unframe(data); err == nil {
-			return mended, nil
+		if _, err := header.Unframe(data); !errors.Is(err, codec.ErrDamaged) { // a newer format's is whole too
+			return mended, err
 		}
 	}
 	return mended + 1, a.ReplaceKey(ctx, wrapped)

@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"reflect"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/larderfs/larder/cache/internal/codec"
@@ -200,4 +201,26 @@ func salvage(t *testing.T, o Options, want map[string]string) {
 		}
 		return nil
 	}), ix.Close())
+}
+
+func TestAnUnknownTableIsRefused(t *testing.T) {
+	for _, where := range []string{"journal", "file"} {
+		t.Run(where, func(t *testing.T) {
+			known := testOptions(t, disktest.TempDir(t), crypto.NewMasterKey())
+			later := known
+			later.Tables = append([]Table{{Prefix: 'z', KeySize: 1}}, known.Tables...)
+			must(t, Create(map[string]Options{"journal": known, "file": later}[where]))
+			if where == "journal" {
+				ix, _, err := Open(known)
+				must(t, err)
+				must(t, ix.Update(space.Growth, func(tx *Tx) error {
+					tx.Put("z", nil, Scattered)
+					return nil
+				}), ix.Abandon())
+			}
+			if _, _, err := Open(known); !errors.Is(err, codec.ErrDamaged) || !strings.Contains(err.Error(), "table") {
+				t.Fatalf("got error %v, want one about a table", err)
+			}
+		})
+	}
 }

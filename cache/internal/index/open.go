@@ -2,6 +2,7 @@ package index
 
 import (
 	"errors"
+	"slices"
 
 	bolt "go.etcd.io/bbolt"
 
@@ -177,6 +178,10 @@ func (ix *Index) replay(payload []byte, durable bool) error {
 	changes, err := DecodeChanges(payload)
 	if err != nil {
 		return err
+	}
+	// No fold could take such a record. Salvage folds nothing.
+	if !ix.options.Salvage && slices.ContainsFunc(changes, func(c Change) bool { return ix.tables[c.Key[0]].Prefix == 0 }) {
+		return codec.Damaged("the journal", "it holds a record of an unknown table")
 	}
 	if !durable {
 		if err := ix.options.CheckData(changes); err != nil {

@@ -50,7 +50,10 @@ func verifyFile(db *bolt.DB, want summary, tables int) error {
 			if err := v.walk(uint64(tx.Cursor().Bucket().Root()), nil, nil, 0); err != nil {
 				return err
 			}
-			if v.found.checksum != want.checksum || v.found.bytes != want.bytes || v.buckets != tables+1 {
+			if v.buckets != tables+1 {
+				return damaged("a table is unknown or missing")
+			}
+			if v.found.checksum != want.checksum || v.found.bytes != want.bytes {
 				return damaged("records are changed or missing")
 			}
 			if db.IsReadOnly() {

@@ -207,7 +207,7 @@ func HoldFromKey(key string) Hold {
 
 // IsNoteKey says whether a key from a commit's notes is well-formed.
 func IsNoteKey(key string) bool {
-	return (key[:1] == HoldTable && len(key) == 33) || (key[:1] == MachineTable && len(key) == 9)
+	return (len(key) == 33 && key[:1] == HoldTable) || (len(key) == 9 && key[:1] == MachineTable)
 }
 
 // DecodeNumber reads a record that is one number.
