@@ -55,6 +55,7 @@ func Open(t *tree.Tree, name string, c Config) (*Source, error) {
 		return nil, err
 	}
 	answers, notes := inner.Of(t).Shelf("queries/"+name+"/answers"), inner.Of(t).Shelf("queries/"+name+"/notes")
+	notes.HidePins()
 	s := &Source{tree: t, name: name, config: c, pool: spool.NewPool(answers, inner.Of(t).Memory()/4)}
 	s.db = exports{c.Source, rows.Sorter{Pool: s.pool}}
 	if mongo.IsURI(c.Source) {

@@ -246,3 +246,14 @@ func TestCachedResultsAreThoseOfTheExport(t *testing.T) {
 		t.Errorf("misses, hits and combined hits: %v", byCovers)
 	}
 }
+
+func TestTheSourcesOwnNotesDoNotShowAsPinned(t *testing.T) {
+	f := newSharedFixture(t, numbers(10, 0))
+	f.want("a", `{}`, "miss")
+	must(t, errors.Join(f.SetPinned(t.Context(), resultOf("a"), true), f.Warm(t.Context(), resultOf("a"))))
+	equal(t, "a pin shows", f.tree.Status().Pinned > 0, true)
+	must(t, f.SetPinned(t.Context(), resultOf("a"), false))
+	equal(t, "pinned bytes", f.tree.Status().Pinned, 0)
+	f.restart()
+	equal(t, "pinned bytes after a restart", f.tree.Status().Pinned, 0)
+}

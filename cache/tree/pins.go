@@ -114,6 +114,7 @@ func (t *Tree) Pin(ctx context.Context, ino Ino, progress Progress) error {
 		return nil
 	}))
 	if err == nil && t.archive != nil {
+		t.report(t.countPins())
 		err = t.warm(ctx, blocks, progress)
 	}
 	return t.note(errors.Join(err, t.SyncNames()))
@@ -141,6 +142,7 @@ func (t *Tree) Unpin(ino Ino) error {
 		}
 		return nil
 	}))
+	t.report(t.countPins())
 	if err == nil && still {
 		return ErrPinnedAbove
 	}
@@ -182,15 +184,34 @@ func (t *Tree) refreshPins(exact bool) error {
 	return err
 }
 
-// keepPinned fetches what comes to be pinned by a rename, a link or another machine's commit.
+// countPins works the pinned blocks out for [Tree.Status] if the pins have changed. Eviction does so for itself.
+func (t *Tree) countPins() error {
+	if t.archive == nil {
+		return nil
+	}
+	t.evictMu.Lock()
+	defer t.evictMu.Unlock()
+	return t.refreshPins(false)
+}
+
+// keepPinned counts and fetches what comes to be pinned by a rename, a link or another machine's commit.
 func (t *Tree) keepPinned() {
+	t.roomMu.Lock()
+	t.report(t.releaseSent()) // only clean blocks count as pinned
+	t.roomMu.Unlock()
+	t.report(t.countPins())
 	for pause := sendTick; ; {
 		select {
 		case <-t.ctx.Done():
 			return
 		case <-time.After(pause):
 		}
-		if pause = sendTick; !t.pins.absent.Load() {
+		pause = sendTick
+		if err := t.countPins(); err != nil {
+			t.report(err)
+			pause = idleTicks * sendTick
+		}
+		if !t.pins.absent.Load() {
 			continue
 		}
 		if failure := t.uplink.state().failure; failure != nil && !isFinal(failure) {

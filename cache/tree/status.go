@@ -83,11 +83,14 @@ func (t *Tree) Status() Status {
 	if t.index.Writable() == nil {
 		t.report(t.purgeOrphans(false)) // so that a deletion shows at once
 	}
+	if !t.options.Salvage {
+		t.report(t.shelves.CountPins())
+	}
 	totals, err := t.totals()
 	t.report(err)
 	tiers := t.tiers.Stats()
 	s := Status{
-		MaxSize: t.plan.Limit, Used: t.onDisk(), Live: t.live(totals), Inodes: totals.Inodes, Pinned: t.shelves.Pinned(),
+		MaxSize: t.plan.Limit, Used: t.onDisk(), Live: t.live(totals), Inodes: totals.Inodes, Pinned: t.shelves.ShownPinned(),
 		Evictions: totals.Evictions + t.evictedBlocks.Load(),
 		Memory:    TierCounts(tiers.Memory), Disk: TierCounts(tiers.Disk), Remote: TierCounts(tiers.Remote),
 	}

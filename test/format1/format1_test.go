@@ -80,6 +80,7 @@ func TestTheCacheAlone(t *testing.T) {
 	m, _ := thaw(t, "cache", "--read-only")
 	m.ExpectLog("offline")
 	startWithSources(m).Want(t, 0, "remote "+madeIn+"/remote", "offline")
+	h.Equal(t, "pins show in status", m.Status().PinnedBytes > 0, true)
 	want := withUnsent()
 	for _, name := range []string{"data/evicted", conflictCopy, "changes/twin", "changes/labels"} { // only the remote has these
 		delete(want, name)

@@ -158,6 +158,9 @@ func (s *Shelf) SetPinned(key string, pinned bool) error {
 	return s.parts.Store.SetPinned(s.place(key), pinned)
 }
 
+// HidePins leaves the shelf out of what status shows as pinned, because its owner pins only its own notes there.
+func (s *Shelf) HidePins() { s.parts.Store.HidePins(s.prefix) }
+
 // Delete removes an item, if there is one.
 func (s *Shelf) Delete(key string) error { return s.parts.Note(s.parts.Store.Delete(s.place(key))) }
 

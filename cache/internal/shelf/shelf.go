@@ -40,10 +40,12 @@ type Parts struct {
 type Store struct {
 	Parts
 	// garbage is about the bytes that were deleted or evicted since the last sweep.
-	garbage     atomic.Int64
-	pinnedBytes atomic.Int64
+	garbage atomic.Int64
 	// pinsKnown is false until the first sweep, and after an item has lost its pin.
 	pinsKnown atomic.Bool
+	// pinsCounted is false until a sweep or [Store.CountPins] has brought the two sizes up to date.
+	pinsCounted             atomic.Bool
+	pinnedBytes, shownBytes atomic.Int64
 
 	syncing sync.Mutex
 
@@ -51,7 +53,9 @@ type Store struct {
 	// It is taken before the index, and never held while taking room.
 	mu     sync.Mutex
 	holds  map[*hold]bool
-	pinned pack.Blocks
+	pinned pinSet
+	// hidden are the prefixes of the keys whose pins no user has asked for.
+	hidden map[string]bool
 }
 
 // hold keeps the blocks of an item that is being read or written.
@@ -59,7 +63,7 @@ type hold struct{ ranges []pack.Range }
 
 // New returns a store that has yet to be swept.
 func New(parts Parts) *Store {
-	return &Store{Parts: parts, holds: map[*hold]bool{}, pinned: pack.Blocks{}}
+	return &Store{Parts: parts, holds: map[*hold]bool{}, pinned: newPinSet(), hidden: map[string]bool{}}
 }
 
 // Sync makes the content of all items durable. Their records are the index's.
@@ -176,7 +180,7 @@ func (s *Store) deleteIf(key string, matches func(entry) bool) error {
 func (s *Store) retire(old entry) {
 	s.garbage.Add(old.storedSize())
 	if old.pinned {
-		s.pinsKnown.Store(false)
+		s.doubtPins()
 	}
 }
 
@@ -206,10 +210,8 @@ func (s *Store) put(key string, next func(old *entry) (entry, error)) error {
 		}
 		if err == nil && stored.pinned {
 			s.mu.Lock()
-			for _, r := range stored.allRanges() {
-				s.pinned.Add(r)
-			}
-			s.pinnedBytes.Store(s.pinned.Size())
+			s.addPin(s.pinned, key, stored)
+			s.setPins(s.pinned)
 			s.mu.Unlock()
 		}
 		return plainly(err)
@@ -230,7 +232,7 @@ func (s *Store) SetPinned(key string, pinned bool) error {
 			return *old, nil
 		})
 		if !pinned {
-			s.pinsKnown.Store(false)
+			s.doubtPins()
 		}
 		return err
 	})

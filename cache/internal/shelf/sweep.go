@@ -5,9 +5,6 @@ import (
 	"github.com/larderfs/larder/cache/internal/record"
 )
 
-// Pinned is the room that pinned items take.
-func (s *Store) Pinned() int64 { return s.pinnedBytes.Load() }
-
 // Evictable is about the room that eviction can free. It may free some itself.
 func (s *Store) Evictable() int64 {
 	s.mu.Lock()
@@ -21,7 +18,7 @@ func (s *Store) Evictable() int64 {
 // kept returns the blocks that are pinned or held. It needs mu.
 func (s *Store) kept() pack.Blocks {
 	kept := pack.Blocks{}
-	for _, r := range s.pinned.Ranges() {
+	for _, r := range s.pinned.all.Ranges() {
 		kept.Add(r)
 	}
 	s.addHeld(kept)
@@ -96,8 +93,9 @@ func (s *Store) Reclaim() error {
 // sweep needs mu. A writer's blocks are held until its record is stored, so none is missed.
 func (s *Store) sweep() error {
 	s.pinsKnown.Store(true)
+	s.pinsCounted.Store(true)
 	garbage := s.garbage.Load()
-	live, pinned := pack.Blocks{}, pack.Blocks{}
+	live, pinned := pack.Blocks{}, newPinSet()
 	err := s.each(record.ShelfTable, func(key string, value []byte) (bool, error) {
 		e, err := decodeEntry(value)
 		if err != nil {
@@ -112,18 +110,18 @@ func (s *Store) sweep() error {
 			return true, nil
 		}
 		for _, r := range e.allRanges() {
-			if live.Add(r); e.pinned {
-				pinned.Add(r)
-			}
+			live.Add(r)
+		}
+		if e.pinned {
+			s.addPin(pinned, key, e)
 		}
 		return true, nil
 	})
 	if err != nil {
-		s.pinsKnown.Store(false)
+		s.doubtPins()
 		return err
 	}
-	s.pinned = pinned
-	s.pinnedBytes.Store(pinned.Size())
+	s.setPins(pinned)
 	if s.garbage.Add(-garbage) < 0 {
 		s.garbage.Store(0)
 	}

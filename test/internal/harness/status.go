@@ -9,6 +9,7 @@ type Status struct {
 	MaxBytes       int64    `json:"max_bytes"`
 	AvailableBytes int64    `json:"available_bytes"`
 	UnsentBytes    int64    `json:"unsent_bytes"`
+	PinnedBytes    int64    `json:"pinned_bytes"`
 	Online         bool     `json:"online"`
 	Evictions      int64    `json:"evictions"`
 	LastError      string   `json:"last_error"`
