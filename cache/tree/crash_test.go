@@ -267,3 +267,21 @@ func TestAFailingDiskLosesNothingThatWasSynced(t *testing.T) {
 		must(t, errors.Join(s.Close(), os.RemoveAll(left)))
 	}
 }
+
+func TestAFileIsStoredBeforeItTakesAnothersName(t *testing.T) {
+	for name, replace := range map[string]func(*store) error{
+		"rename":             func(s *store) error { return s.Rename(Root, "new", Root, "file", Replace) },
+		"exchange":           func(s *store) error { return s.Rename(Root, "new", Root, "file", Exchange) },
+		"exchange, reversed": func(s *store) error { return s.Rename(Root, "file", Root, "new", Exchange) },
+		"link":               func(s *store) error { return second(s.Link(s.ctx, s.ino("new"), Root, "file", true)) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := newStore(t, Options{})
+			must(t, s.put("file", []byte("old")))
+			s.mustWrite(s.mustCreate("new"), []byte("newer"), 0)
+			must(t, replace(s))
+			s.crash()
+			s.want("file", []byte("newer"))
+		})
+	}
+}

@@ -169,6 +169,11 @@ func (x *txn) newInode(spec Spec) (*inode, error) {
 // Link gives a file one more name. With replace, whatever file had that name
 // loses it in the same step; without, the name must be free.
 func (t *Tree) Link(ctx context.Context, file, folder Ino, name string, replace bool) (attr Attr, err error) {
+	if replace {
+		if err := t.flushBeforeReplacing(file); err != nil {
+			return attr, t.note(err)
+		}
+	}
 	err = t.grow(ctx, func(x *txn) error {
 		s, err := x.findToChange(folder, name)
 		if err != nil {

@@ -19,23 +19,12 @@ const (
 // Rename moves a name, atomically. Out of [Partial] it gives EBUSY for a file that has a
 // writer. Into it or out of it, it gives EXDEV for a file with another name that stays behind.
 func (t *Tree) Rename(fromFolder Ino, fromName string, toFolder Ino, toName string, mode RenameMode) error {
-	// Programs rename a file over the old version while they still have it
-	// open. Its bytes go first, or a crash would leave neither version.
-	if attr, err := t.Lookup(fromFolder, fromName); err == nil {
-		if f := t.files.get(attr.Ino); f != nil {
-			if err := f.flush(); err != nil {
-				return t.note(err)
-			}
-		}
-		if err := t.checkFolderCrossing(attr, fromFolder, toFolder); err != nil {
-			return t.note(err)
-		}
+	if err := t.prepareMove(fromFolder, fromName, toFolder); err != nil {
+		return t.note(err)
 	}
 	if mode == Exchange {
-		if attr, err := t.Lookup(toFolder, toName); err == nil {
-			if err := t.checkFolderCrossing(attr, toFolder, fromFolder); err != nil {
-				return t.note(err)
-			}
+		if err := t.prepareMove(toFolder, toName, fromFolder); err != nil {
+			return t.note(err)
 		}
 	}
 	rename := func(x *txn) error {
@@ -50,6 +39,27 @@ func (t *Tree) Rename(fromFolder Ino, fromName string, toFolder Ino, toName stri
 		return x.rename(from, to, mode)
 	}
 	return t.note(afterClosers(func() error { return t.update(space.Promised, rename) }))
+}
+
+// prepareMove does what takes too long for the transaction that moves a name to a folder.
+func (t *Tree) prepareMove(folder Ino, name string, to Ino) error {
+	attr, err := t.Lookup(folder, name)
+	if err != nil {
+		return nil //nolint:nilerr // the rename meets the same failure, and names it better
+	}
+	if err := t.flushBeforeReplacing(attr.Ino); err != nil {
+		return err
+	}
+	return t.checkFolderCrossing(attr, folder, to)
+}
+
+// flushBeforeReplacing is for programs that put a file in place of the old version
+// while they still have it open. Its bytes go first, or a crash would leave neither version.
+func (t *Tree) flushBeforeReplacing(ino Ino) error {
+	if f := t.files.get(ino); f != nil {
+		return f.flush()
+	}
+	return nil
 }
 
 func (x *txn) rename(from, to spot, mode RenameMode) error {
