@@ -73,7 +73,7 @@ func (t *Tree) checkEvictionSuffices(room int64) error {
 		return err
 	}
 	err = t.eachInode(func(x *txn, n *inode) error {
-		kept, err := x.isBelow(n, func(ino Ino) bool { return ino == Partial || t.pins.roots[ino] })
+		kept, err := x.isKept(n)
 		if !kept {
 			stays -= reservedCost(n.Allocated) + pieceOverhead
 		}

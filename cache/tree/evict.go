@@ -79,8 +79,13 @@ func (x *txn) evictable(n *inode) (bool, error) {
 	if !n.isFile() || n.Links == 0 || !x.tree.files.idle(n.ino) {
 		return false, nil
 	}
-	kept, err := x.isBelow(n, func(ino Ino) bool { return ino == Partial || ino == Queries || x.tree.pins.roots[ino] })
+	kept, err := x.isKept(n)
 	return !kept, err
+}
+
+// isKept says whether an inode is partial, a saved query or pinned.
+func (x *txn) isKept(n *inode) (bool, error) {
+	return x.isBelow(n, func(ino Ino) bool { return ino == Partial || ino == Queries || x.tree.pins.roots[ino] })
 }
 
 // findVictims returns the least recently used files, oldest first.

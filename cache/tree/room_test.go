@@ -260,3 +260,13 @@ func TestEvictionTakesTheFoldersThatItEmpties(t *testing.T) {
 		t.Error("an emptied folder stayed, or the newest file went")
 	}
 }
+
+func TestAReservationThatSavedQueriesLeaveNoRoomForEvictsNothing(t *testing.T) {
+	s := newStore(t, Options{MaxSize: 16 * mib, Evict: true})
+	must(t, s.put("queries/large", noise(1, 4*mib)))
+	must(t, s.put("file", noise(2, mib)))
+	f := s.mustCreate("reserved")
+	defer f.Release()
+	wantErr(t, f.Allocate(0, s.plan.Capacity()-3*mib, false), syscall.ENOSPC)
+	s.want("file", noise(2, mib))
+}
