@@ -52,7 +52,7 @@ func Open(dir string, o Options) (*Tree, error) {
 		return nil, err
 	}
 	id, h, err := identify(host, o)
-	if err == nil && !o.untouched(id) {
+	if err == nil && !o.untouched(id.store) {
 		err = host.MakeWritable()
 	}
 	var t *Tree
@@ -71,7 +71,7 @@ func Open(dir string, o Options) (*Tree, error) {
 }
 
 func openFolder(folder disk.Folder, id identity, h *header.Header, o Options) (t *Tree, err error) {
-	if !o.untouched(id) && !id.moved {
+	if !o.untouched(id.store) && !id.moved {
 		// This also mends a damaged copy, which a full disk may put off.
 		if err := header.Write(folder, h); err != nil && (!errors.Is(err, disk.ErrFull) || !header.Holds(folder, h)) {
 			return nil, err

@@ -148,7 +148,7 @@ func (o Options) openRemote(url string) (remote.Store, error) {
 	return store, onRemote(err)
 }
 
-func (o Options) untouched(id identity) bool { return o.Salvage || (o.ReadOnly && id.store == nil) }
+func (o Options) untouched(store remote.Store) bool { return o.Salvage || (o.ReadOnly && store == nil) }
 
 // The last eighth of Memory is for changes that wait for a fold, and passing buffers.
 func (o Options) tierMemory() int64  { return o.Memory * 5 / 16 }

@@ -110,7 +110,7 @@ type Tree struct {
 }
 
 // untouched says that nothing may be written to the folder. A read-only tree with a remote still caches.
-func (t *Tree) untouched() bool { return t.options.untouched(t.identity) }
+func (t *Tree) untouched() bool { return t.options.untouched(t.identity.store) }
 
 // Sync makes all that was written or changed so far survive a power cut.
 func (t *Tree) Sync() error {
