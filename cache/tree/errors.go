@@ -75,6 +75,13 @@ func (e *RemoteError) Is(target error) bool {
 
 func second[T any](_ T, err error) error { return err }
 
+func unlessDeleted(err error) error {
+	if errors.Is(err, syscall.ENOENT) || errors.Is(err, syscall.ESTALE) {
+		return nil
+	}
+	return err
+}
+
 func onRemote(err error) error {
 	if _, already := errors.AsType[*RemoteError](err); already || err == nil {
 		return err

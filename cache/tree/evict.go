@@ -7,8 +7,6 @@ import (
 	"slices"
 	"syscall"
 
-	"github.com/larderfs/larder/cache/internal/index"
-	"github.com/larderfs/larder/cache/internal/record"
 	"github.com/larderfs/larder/cache/internal/space"
 )
 
@@ -42,31 +40,6 @@ func (t *Tree) saveUses() error {
 				totals.Clock = max(totals.Clock, int64(n.Used))
 			}
 			return nil
-		})
-		if err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// eachInode visits all inodes, in steps that do not hold up changes.
-func (t *Tree) eachInode(visit func(*txn, *inode) error) error {
-	for from := record.InodeTable; from != ""; {
-		err := t.view(func(x *txn) error {
-			const step = 512
-			var batch []*inode
-			err := scanDecoded(x, record.InodeTable, from, record.DecodeInode, func(key string, n record.Inode) bool {
-				batch, from = append(batch, &inode{Inode: n, ino: Ino(record.Number(key, 0))}), index.After(key)
-				return len(batch) < step
-			})
-			if len(batch) < step {
-				from = ""
-			}
-			for i := 0; err == nil && i < len(batch); i++ {
-				err = visit(x, batch[i])
-			}
-			return err
 		})
 		if err != nil {
 			return err

@@ -2,7 +2,6 @@ package tree
 
 import (
 	"context"
-	"syscall"
 
 	"github.com/larderfs/larder/cache/internal/pack"
 	"github.com/larderfs/larder/cache/internal/record"
@@ -44,23 +43,6 @@ func (t *Tree) eachExtent(ino Ino, start, end int64, visit func(*record.Chunk, r
 // eachChunk visits a file's chunks, some maybe more than once.
 func (t *Tree) eachChunk(ino Ino, visit func(*record.Chunk)) error {
 	return t.eachExtent(ino, 0, MaxFileSize, func(c *record.Chunk, _ record.Extent) { visit(c) })
-}
-
-// eachFile visits a regular file, or all those below a folder.
-func (t *Tree) eachFile(ctx context.Context, top Ino, visit func(Ino) error) error {
-	attr, err := t.Stat(top)
-	switch kind := attr.Mode & syscall.S_IFMT; {
-	case err != nil || (kind != syscall.S_IFREG && kind != syscall.S_IFDIR):
-		return err
-	case kind == syscall.S_IFREG:
-		return visit(top)
-	}
-	return t.walkFiles(top, "", func(_ string, attr Attr) (bool, error) {
-		if err := ctx.Err(); err != nil {
-			return false, err
-		}
-		return true, visit(attr.Ino)
-	})
 }
 
 // addBlocks adds those that hold a file, or all files below a folder.

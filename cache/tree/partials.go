@@ -1,10 +1,6 @@
 package tree
 
-import (
-	"errors"
-	"path"
-	"syscall"
-)
+import "errors"
 
 // PartialFile is a file under [Partial].
 type PartialFile struct {
@@ -28,45 +24,4 @@ func (t *Tree) Partials(limit int) ([]PartialFile, error) {
 		err = nil
 	}
 	return found, t.note(err)
-}
-
-var errEnough = errors.New("enough")
-
-// walkFiles visits the regular files below a folder, until visit returns false: errEnough.
-func (t *Tree) walkFiles(folder Ino, prefix string, visit func(string, Attr) (bool, error)) error {
-	listing := t.List(folder)
-	for after := int64(0); ; {
-		var batch []Entry
-		err := listing.Read(after, true, func(e Entry) bool {
-			if len(batch) == batchChanges {
-				return false
-			}
-			batch, after = append(batch, e), e.Position
-			return true
-		})
-		if err != nil || len(batch) == 0 {
-			return unlessDeleted(err)
-		}
-		for _, e := range batch {
-			more := true
-			if e.Type == syscall.S_IFDIR {
-				err = t.walkFiles(e.Ino, path.Join(prefix, e.Name), visit)
-			} else if e.Type == syscall.S_IFREG && e.Attr.Ino != 0 {
-				more, err = visit(path.Join(prefix, e.Name), e.Attr)
-			}
-			if err = unlessDeleted(err); err != nil {
-				return err
-			}
-			if !more {
-				return errEnough
-			}
-		}
-	}
-}
-
-func unlessDeleted(err error) error {
-	if errors.Is(err, syscall.ENOENT) || errors.Is(err, syscall.ESTALE) {
-		return nil
-	}
-	return err
 }

@@ -2,7 +2,6 @@ package pack
 
 import (
 	"cmp"
-	"crypto/rand"
 	"encoding/hex"
 	"errors"
 	"iter"
@@ -10,7 +9,6 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/larderfs/larder/cache/internal/buffer"
 	"github.com/larderfs/larder/cache/internal/disk"
 	"github.com/larderfs/larder/cache/internal/space"
 	"github.com/larderfs/larder/crypto"
@@ -140,40 +138,6 @@ func (s *Store) info(p *state) Info {
 	return Info{ID: p.id, Size: p.size, Active: p == s.active, Pending: p.pending > 0, Clean: p.clean, borrowed: p.borrowed}
 }
 
-// allocate hands out a range that is never handed out again, even if writing it fails.
-func (s *Store) allocate(size, paid int64) (h *handle, p *state, offset int64, err error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.active == nil || s.active.size+size > s.packSize {
-		var id ID
-		rand.Read(id[:])
-		if err := s.folder.MakeDir(s.dir); err != nil {
-			return nil, nil, 0, err
-		}
-		if h, err = s.handles.create(id); err != nil {
-			return nil, nil, 0, err
-		}
-		s.active, s.unnamed = s.add(id), true
-		s.started++
-	} else if h, err = s.handles.acquire(s.active.id); err != nil {
-		s.active = nil
-		return nil, nil, 0, err
-	}
-	p, offset = s.active, s.active.size
-	s.hold(p, Range{p.id, offset, offset + size})
-	s.recount(p, paid)
-	p.pending++
-	p.writes.Add(1)
-	return h, p, offset, nil
-}
-
-// Started counts the packs that were begun.
-func (s *Store) Started() uint64 {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.started
-}
-
 // OldestFirst orders packs by the last use of their first block.
 func (s *Store) OldestFirst(ids iter.Seq[ID]) []ID {
 	s.mu.Lock()
@@ -186,101 +150,6 @@ func (s *Store) OldestFirst(ids iter.Seq[ID]) []ID {
 		return 0
 	}
 	return slices.SortedFunc(ids, func(a, b ID) int { return cmp.Compare(age(b), age(a)) })
-}
-
-// FinishActive makes the next chunk begin a new pack.
-func (s *Store) FinishActive() {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.active = nil
-}
-
-// Content returns all of a finished pack, once its last writes are done. The
-// caller releases it. Whatever is missing from the file becomes zeros.
-func (s *Store) Content(id ID, atLeast int64) (*buffer.Buffer, error) {
-	s.mu.Lock()
-	p := s.packs[id]
-	if p != nil {
-		atLeast = max(atLeast, p.size)
-	}
-	s.mu.Unlock()
-	if p != nil {
-		p.writes.Wait()
-	}
-	content := buffer.Get(int(atLeast))
-	err := s.ReadAt(id, content.B, 0)
-	if errors.Is(err, errMissingFile) {
-		clear(content.B)
-	}
-	return content, err
-}
-
-// needsSync takes over the caller's use of h.
-func (s *Store) needsSync(h *handle) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.unsynced[h.id] != nil {
-		s.handles.release(h)
-		return
-	}
-	s.unsynced[h.id] = h
-}
-
-// Unsynced is the number of packs that hold data which a power cut could take.
-func (s *Store) Unsynced() int {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return len(s.unsynced)
-}
-
-// Adopt makes the next Sync cover a pack that an earlier process wrote.
-func (s *Store) Adopt(id ID) error {
-	h, err := s.handles.acquire(id)
-	if err != nil {
-		return err
-	}
-	s.needsSync(h)
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.unnamed = true
-	return nil
-}
-
-// Settle says that a chunk from Put or Move is in the index now, or never will be.
-func (s *Store) Settle(c Chunk) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if p := s.packs[c.Pack]; p != nil {
-		p.pending = max(p.pending-1, 0) // a borrowed pack may have been removed and fetched again
-	}
-}
-
-// Finish ends appending to a pack, and says whether all its chunks are settled.
-func (s *Store) Finish(id ID) bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	p := s.packs[id]
-	if p == s.active {
-		s.active = nil
-	}
-	return p != nil && p.pending == 0
-}
-
-// Sync makes all chunks that Put and Move have returned durable. Calls must not overlap.
-func (s *Store) Sync() error {
-	s.mu.Lock()
-	unsynced, unnamed := s.unsynced, s.unnamed
-	s.unsynced, s.unnamed = map[ID]*handle{}, false
-	s.mu.Unlock()
-	var err error
-	for _, h := range unsynced {
-		err = errors.Join(err, h.file.Sync())
-		s.handles.release(h)
-	}
-	if unnamed {
-		err = errors.Join(err, s.folder.SyncDir(s.dir))
-	}
-	return err
 }
 
 // Trim cuts off the end of a finished pack, which no record has ever named.
