@@ -161,14 +161,11 @@ func (x *txn) home(n *inode) (spot, error) {
 	if n.Links == 0 {
 		return spot{}, syscall.ENOENT
 	}
-	entry, err := x.entry(n.Home)
+	name, err := x.nameAt(n.Home)
 	if err != nil {
 		return spot{}, err
 	}
-	if entry == nil {
-		return spot{}, missing("a folder entry")
-	}
-	return x.find(Ino(n.Home.Folder), entry.Name)
+	return x.find(Ino(n.Home.Folder), name)
 }
 
 // Arriving says whether the file is an unfinished download. A read of a part that has not arrived

@@ -3,8 +3,6 @@ package tree
 import (
 	"errors"
 	"syscall"
-
-	"github.com/larderfs/larder/cache/internal/record"
 )
 
 // The border runs between Partial and the rest of the tree. All names of a
@@ -108,16 +106,12 @@ func (t *Tree) checkFolderCrossing(moved Attr, from, to Ino) error {
 }
 
 func (x *txn) checkAllNamesWithin(n *inode, top Ino) error {
-	folders := []Ino{Ino(n.Home.Folder)}
-	err := x.Scan(n.key(record.LinkTable), "", func(key string, _ []byte) bool {
-		folders = append(folders, Ino(record.LinkFromKey(key).Folder))
-		return true
-	})
+	links, err := x.linksOf(n)
 	if err != nil {
 		return err
 	}
-	for _, folder := range folders {
-		if within, err := x.isWithin(folder, func(ino Ino) bool { return ino == top }); err != nil {
+	for _, link := range links {
+		if within, err := x.isWithin(Ino(link.Folder), func(ino Ino) bool { return ino == top }); err != nil {
 			return err
 		} else if !within {
 			return syscall.EXDEV

@@ -166,23 +166,30 @@ func (x *txn) isWithin(folder Ino, matches func(Ino) bool) (bool, error) {
 	return true, nil
 }
 
+// linksOf lists n's names, its home first. With no name, that one is zero.
+func (x *txn) linksOf(n *inode) ([]record.Link, error) {
+	if n.isFolder() || n.Links <= 1 {
+		return []record.Link{n.Home}, nil
+	}
+	links := []record.Link{n.Home}
+	err := x.Scan(n.key(record.LinkTable), "", func(key string, _ []byte) bool {
+		links = append(links, record.LinkFromKey(key))
+		return true
+	})
+	return links, err
+}
+
 // isBelow says whether n matches, or any of its names lies below a folder that does.
 func (x *txn) isBelow(n *inode, matches func(Ino) bool) (bool, error) {
 	if matches(n.ino) {
 		return true, nil
 	}
-	folders := []Ino{Ino(n.Home.Folder)}
-	if !n.isFolder() && n.Links > 1 {
-		err := x.Scan(n.key(record.LinkTable), "", func(key string, _ []byte) bool {
-			folders = append(folders, Ino(record.LinkFromKey(key).Folder))
-			return true
-		})
-		if err != nil {
-			return false, err
-		}
+	links, err := x.linksOf(n)
+	if err != nil {
+		return false, err
 	}
-	for _, folder := range slices.Compact(folders) {
-		if within, err := x.isWithin(folder, matches); within || err != nil {
+	for _, link := range slices.CompactFunc(links, func(a, b record.Link) bool { return a.Folder == b.Folder }) {
+		if within, err := x.isWithin(Ino(link.Folder), matches); within || err != nil {
 			return within, err
 		}
 	}

@@ -156,15 +156,12 @@ func (x *txn) evictName(n *inode, withFolders bool) error {
 	if err != nil {
 		return err
 	}
-	entry, err := x.entry(link)
+	name, err := x.nameAt(link)
 	if err != nil {
 		return err
 	}
-	if entry == nil {
-		return missing("a folder entry")
-	}
 	if notify := x.tree.options.OnEvict; notify != nil {
-		x.OnCommit(func() { notify(folder.ino, entry.Name, n.ino) })
+		x.OnCommit(func() { notify(folder.ino, name, n.ino) })
 	}
 	if err := x.dropName(folder, link, n); err != nil {
 		return err

@@ -3,7 +3,6 @@ package tree
 import (
 	"hash/maphash"
 	"slices"
-	"syscall"
 
 	"github.com/larderfs/larder/cache/internal/pack"
 	"github.com/larderfs/larder/cache/internal/record"
@@ -54,7 +53,7 @@ func eachTrace(item record.Item, visit func(trace)) {
 	default:
 		visit(trace{kind: changesInode, id: node.ID})
 		// A new folder has all stamps, and cannot be part of a cycle.
-		if node.Mode&syscall.S_IFMT == syscall.S_IFDIR && node.Stamps[record.Names] != node.Stamps[record.Content] {
+		if isFolderNode(node) && node.Stamps[record.Names] != node.Stamps[record.Content] {
 			visit(trace{kind: movesFolder})
 		}
 		for _, name := range node.Names {

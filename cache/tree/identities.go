@@ -76,13 +76,7 @@ func (x *txn) namesOf(n *inode) (names []ownName, err error) {
 	if n.Home == (record.Link{}) {
 		return nil, nil
 	}
-	links := []record.Link{n.Home}
-	if !n.isFolder() && n.Links > 1 {
-		err = x.Scan(n.key(record.LinkTable), "", func(key string, _ []byte) bool {
-			links = append(links, record.LinkFromKey(key))
-			return true
-		})
-	}
+	links, err := x.linksOf(n)
 	for _, link := range links {
 		folder, folderErr := x.namedInode(Ino(link.Folder))
 		name, nameErr := x.nameAt(link)

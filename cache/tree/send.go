@@ -114,7 +114,7 @@ func (t *Tree) hasWork(everything bool) (bool, error) {
 	return slices.ContainsFunc(survey, func(p packUse) bool { return p.Live > 0 && p.Stage < record.Committed && (eager || !p.Active) }), err
 }
 
-// noteUnsent is told of each new chunk.
+// noteUnsent is told of each chunk that a write, or tidying, has added.
 func (t *Tree) noteUnsent(bytes int64) {
 	u := t.uplink
 	u.burst.add(bytes, time.Now())

@@ -11,7 +11,8 @@ import (
 // Progress is told how many of a job's bytes are done. It must not block, and may be nil.
 type Progress func(done, total int64)
 
-// Warm fetches a file, or all files below a folder. It fails with a [*FullError] if they cannot all be held.
+// Warm fetches a file, or all files below a folder. It fails with a [*TooLargeError] if they
+// can never all be held, and with a [*FullError] if other data keeps taking their room.
 func (t *Tree) Warm(ctx context.Context, ino Ino, progress Progress) error {
 	if t.archive == nil {
 		return second(t.Stat(ino))

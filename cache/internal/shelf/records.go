@@ -76,5 +76,3 @@ func decodeLabel(b []byte) (label, error) {
 	}
 	return l, r.Finish("a shelved item's label")
 }
-
-// appendChunk gives: random name 16 | length varint | the chunk as the chunk table holds it.
