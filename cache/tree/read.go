@@ -134,7 +134,9 @@ func zeroUnwritten(extents record.Extents, start int, dst []byte) record.Extents
 	return data
 }
 
+// locate returns fetches that must be carried out in order.
 func (x *txn) locate(data record.Extents, start int, dst []byte) ([]fetch, error) {
+	data = bridgePatches(data)
 	fetches := make([]fetch, len(data))
 	for i, e := range data {
 		fetches[i] = fetch{offset: e.Offset, dst: dst[e.Start-start : e.End-start]}
@@ -153,4 +155,33 @@ func (x *txn) locate(data record.Extents, start int, dst []byte) ([]fetch, error
 		}
 	}
 	return fetches, nil
+}
+
+// bridgePatches joins the extents of a chunk that small overwrites have cut up, so that its frames are
+// opened once. The patches follow it in the result, to be laid over it. No further frame is touched.
+func bridgePatches(data record.Extents) []record.Extent {
+	if len(data) < 3 {
+		return data
+	}
+	joined := make([]record.Extent, 0, len(data))
+	// Of those before patched, only base may still grow: another would cover bytes that are already right.
+	base, patched := -1, 0
+	for i, e := range data {
+		if i > 0 && data[i-1].End != e.Start { // a hole, or bytes that are not stored yet
+			base, patched = -1, len(joined)
+		}
+		continues := func(before record.Extent) bool {
+			return before.Chunk == e.Chunk && e.Offset-before.Offset == e.Start-before.Start && e.Start-before.End < pack.FrameSize
+		}
+		if base < 0 || !continues(joined[base]) {
+			later := slices.IndexFunc(joined[patched:], continues)
+			if later < 0 {
+				joined = append(joined, e)
+				continue
+			}
+			base = patched + later
+		}
+		joined[base].End, patched = e.End, len(joined)
+	}
+	return joined
 }
