@@ -61,13 +61,6 @@ func segmentName(first uint64) string { return fmt.Sprintf("%s/%016x", Dir, firs
 
 func place(number uint64) []byte { return binary.BigEndian.AppendUint64(nil, number) }
 
-// Next is the number that the next record gets.
-func (j *Journal) Next() uint64 {
-	j.mu.Lock()
-	defer j.mu.Unlock()
-	return j.next
-}
-
 // Footprint is the most room that the journal takes once a payload of this length is added.
 func (j *Journal) Footprint(payload int) int64 {
 	j.mu.Lock()
