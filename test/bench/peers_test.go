@@ -94,7 +94,11 @@ func createRclone(m *h.Mount, server *s3test.Server) volume {
 	socket := m.Home + "/state/rc"
 	v := inForeground(m, "rclone mount crypt: mnt --config state/rclone.conf --cache-dir state/cache --vfs-cache-mode full "+
 		"--transfers 32 --attr-timeout 1h --dir-cache-time 1h --vfs-write-back "+delay+" --rc --rc-no-auth --rc-addr unix://"+socket)
-	v.send = func() { await(m, func() bool { return rcloneUploads(m, socket) == 0 }) }
+	v.send = func() {
+		// It queues a file at the kernel's release, which comes after close returns. Its own delay outlasts this wait.
+		time.Sleep(500 * time.Millisecond)
+		await(m, func() bool { return rcloneUploads(m, socket) == 0 })
+	}
 	return v
 }
 
