@@ -9,10 +9,11 @@ import (
 	"go.mongodb.org/mongo-driver/v2/bson"
 )
 
-type documents = iter.Seq2[bson.Raw, error]
+// Documents is a stream that ends at its first error.
+type Documents = iter.Seq2[bson.Raw, error]
 
 // InMemory is a lang.Sorter with no bound on its memory.
-func InMemory(in documents, key func(dst []byte, doc bson.Raw) ([]byte, error), _ int64) documents {
+func InMemory(in Documents, key func(dst []byte, doc bson.Raw) ([]byte, error), _ int64) Documents {
 	type row struct{ key, doc []byte }
 	return func(yield func(bson.Raw, error) bool) {
 		var rows []row
