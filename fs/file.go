@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io"
 	"syscall"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -88,6 +89,9 @@ func (f *rawFS) Write(interrupted <-chan struct{}, in *fuse.WriteIn, data []byte
 	n, err := file.WriteAtContext(ctx, data, int64(in.Offset))
 	switch err = ctx.release(err); {
 	case in.WriteFlags&fuse.WRITE_CACHE == 0:
+		if n < len(data) {
+			f.dropRefused(in.NodeId, int64(in.Offset)+int64(n), int64(len(data)-n))
+		}
 		if n > 0 { // a short write: the next one meets the error
 			err = nil
 		}
@@ -95,6 +99,21 @@ func (f *rawFS) Write(interrupted <-chan struct{}, in *fuse.WriteIn, data []byte
 		err = file.Flush()
 	}
 	return uint32(n), statusOf(err)
+}
+
+// dropRefused takes bytes that were not stored out of the kernel's pages, where Linux 7.3 would go on serving
+// them. The writer may keep a page locked until it is answered, so the wait must end; nobody reads that page.
+func (f *rawFS) dropRefused(node uint64, offset, length int64) {
+	const patience = 100 * time.Millisecond
+	dropped := make(chan struct{})
+	go func() {
+		defer close(dropped)
+		f.server.InodeNotify(node, offset, length)
+	}()
+	select {
+	case <-dropped:
+	case <-time.After(patience):
+	}
 }
 
 func (f *rawFS) dropPrivileges(ino tree.Ino) error {
