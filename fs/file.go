@@ -4,7 +4,6 @@ import (
 	"errors"
 	"io"
 	"syscall"
-	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -90,7 +89,7 @@ func (f *rawFS) Write(interrupted <-chan struct{}, in *fuse.WriteIn, data []byte
 	switch err = ctx.release(err); {
 	case in.WriteFlags&fuse.WRITE_CACHE == 0:
 		if n < len(data) {
-			f.dropRefused(in.NodeId, int64(in.Offset)+int64(n), int64(len(data)-n))
+			f.dropRefused(in)
 		}
 		if n > 0 { // a short write: the next one meets the error
 			err = nil
@@ -101,19 +100,11 @@ func (f *rawFS) Write(interrupted <-chan struct{}, in *fuse.WriteIn, data []byte
 	return uint32(n), statusOf(err)
 }
 
-// dropRefused takes bytes that were not stored out of the kernel's pages, where Linux 7.3 would go on serving
-// them. The writer may keep a page locked until it is answered, so the wait must end; nobody reads that page.
-func (f *rawFS) dropRefused(node uint64, offset, length int64) {
-	const patience = 100 * time.Millisecond
-	dropped := make(chan struct{})
-	go func() {
-		defer close(dropped)
-		f.server.InodeNotify(node, offset, length)
-	}()
-	select {
-	case <-dropped:
-	case <-time.After(patience):
-	}
+// dropRefused takes bytes that were not stored out of the kernel's pages, where Linux 7.3 would go on serving them.
+// The write must not wait for that: it may hold a page's lock, and a daemon that is killed meanwhile could never end.
+func (f *rawFS) dropRefused(in *fuse.WriteIn) {
+	f.refusedWriters.Store(in.Fh, nil)
+	f.evicted.add(0, "", tree.Ino(in.NodeId))
 }
 
 func (f *rawFS) dropPrivileges(ino tree.Ino) error {
@@ -131,6 +122,9 @@ func (f *rawFS) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 	if isView(in.NodeId) {
 		return fuse.OK
 	}
+	if _, refused := f.refusedWriters.LoadAndDelete(in.Fh); refused {
+		defer f.evicted.wait()
+	}
 	return statusOf(f.files.get(in.Fh).Flush())
 }
 
@@ -146,6 +140,7 @@ func (f *rawFS) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 	if isView(in.NodeId) {
 		f.viewFiles.remove(in.Fh).release()
 	} else {
+		f.refusedWriters.Delete(in.Fh)
 		f.files.remove(in.Fh).Release()
 	}
 }

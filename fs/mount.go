@@ -16,6 +16,7 @@ import (
 	"os"
 	"runtime/debug"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -42,6 +43,8 @@ type FS struct {
 
 	files    handles[*tree.File]
 	listings handles[*tree.Listing]
+	// refusedWriters are the handles whose next Flush waits for the kernel to drop a refused write.
+	refusedWriters sync.Map
 
 	menus        map[string]*menu
 	views        viewNodes
